@@ -1,0 +1,66 @@
+// Recognises the structure of a gate's matrix and packs its coefficients.
+#include <cmath>
+#include <limits>
+
+#include "layer.h"
+
+namespace jaxspread {
+namespace {
+
+template <typename T>
+bool leaves_first_alone(const T* w, Index size) {
+  for (Index k = 1; k < size; ++k) {
+    if (w[k] != 0 || w[k * size] != 0) return false;
+  }
+  return w[0] == 1;
+}
+
+// Walsh form: off the diagonal, column p holds one value where the sign of (a, p) is even and
+// another where it is odd. Then output p needs only input p, the sum and one transform entry.
+template <typename T>
+bool pack_walsh(const T* w, std::vector<T>& packed) {
+  packed.assign(48, 0);
+  for (int p = 1; p < 16; ++p) {
+    double sum[2] = {}, count[2] = {};
+    auto parity = [p](int a) { return __builtin_parity(a & ((p & 5) << 1 | (p & 10) >> 1)); };
+    for (int a = 1; a < 16; ++a) {
+      if (a != p) sum[parity(a)] += w[a * 16 + p], ++count[parity(a)];
+    }
+    const double mean[2] = {sum[0] / count[0], sum[1] / count[1]};
+    const double slack = 4 * std::numeric_limits<T>::epsilon() * (fabs(mean[0]) + fabs(mean[1]));
+    for (int a = 1; a < 16; ++a) {
+      if (a != p && !(fabs(w[a * 16 + p] - mean[parity(a)]) <= slack)) return false;
+    }
+    packed[3 * p] = w[p * 16 + p] - mean[0];
+    packed[3 * p + 1] = (mean[0] + mean[1]) / 2;
+    packed[3 * p + 2] = (mean[0] - mean[1]) / 2;
+  }
+  return true;
+}
+
+}  // namespace
+
+template <typename T>
+Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
+  const Index first = leaves_first_alone(w, size);
+  if (size == 16 && first && pack_walsh(w, storage)) return {Form::kWalsh, size, 1, storage.data()};
+  if (size == 4 && first) {
+    storage = {w[5], w[6], w[7], w[9], w[10], w[11], w[13], w[14], w[15]};
+    return {Form::kTriple, size, 1, storage.data()};
+  }
+  if (size == 2 || size == 4) return {Form::kSmall, size, 0, w};
+  storage.clear();
+  for (Index start = first; start < size; start += kOutputBlock) {
+    for (Index a = first; a < size; ++a) {
+      for (Index p = start; p < start + kOutputBlock; ++p) {
+        storage.push_back(p < size ? w[a * size + p] : 0);
+      }
+    }
+  }
+  return {Form::kGeneral, size, first, storage.data()};
+}
+
+template Gate<float> prepare_gate(const float*, Index, std::vector<float>&);
+template Gate<double> prepare_gate(const double*, Index, std::vector<double>&);
+
+}  // namespace jaxspread

@@ -1,0 +1,224 @@
+// Splits a layer into passes over the state, and each pass into tiles that fit the cache.
+#include <algorithm>
+#include <cstdint>
+#include <cstdlib>
+#include <numeric>
+
+#include "layer.h"
+
+namespace jaxspread {
+namespace {
+
+Index tune(const char* name, Index value) { const char* s = getenv(name); return s ? atol(s) : value; }
+const Index kTileBytes = tune("TB", 512 << 10);  // Half of a common second-level cache.
+const Index kFirstPassRows = tune("FR", 8192);
+const Index kLaterPassRows = tune("LR", 4096);
+const Index kRowBytes = tune("RB", 2048);  // Longer rows gain nothing from memory.
+constexpr Index kShortestRun = 32;  // Fewer adjacent entries than this waste cache lines.
+constexpr Index kMaxGateSize = 1 << 15;
+
+using Sizes = std::vector<Index>;
+
+Index size_of(const Placement& gate, const Sizes& levels) {
+  return levels[gate.first] * (gate.second < 0 ? 1 : levels[gate.second]);
+}
+
+// The gates of each pass. The first takes those on the fastest sites, where rows are adjacent.
+std::vector<Sizes> group_gates(const Sizes& levels, const std::vector<Placement>& gates) {
+  Sizes order(gates.size());
+  std::iota(order.begin(), order.end(), 0);
+  auto last_site = [&](Index g) { return std::max(gates[g].first, gates[g].second); };
+  std::sort(order.begin(), order.end(), [&](Index a, Index b) { return last_site(a) > last_site(b); });
+  auto fill = [&](Index later_rows) {
+    std::vector<Sizes> passes;
+    Index rows = 0;
+    for (Index g : order) {
+      const Index size = size_of(gates[g], levels);
+      const Index limit = passes.size() == 1 ? kFirstPassRows : later_rows;
+      if (passes.empty() || rows * size > limit || passes.back().size() + 1 == kMaxTileGates) {
+        passes.emplace_back();
+        rows = 1;
+      }
+      passes.back().push_back(g);
+      rows *= size;
+    }
+    return passes;
+  };
+  // Fewer rows mean longer ones, so take the fewest that cost no further pass.
+  auto passes = fill(kLaterPassRows);
+  for (Index rows = kLaterPassRows / 2; rows >= 16; rows /= 2) {
+    auto smaller = fill(rows);
+    if (smaller.size() == passes.size()) passes = smaller;
+  }
+  return passes;
+}
+
+// The tiles of one pass, and where their entries lie.
+template <typename T>
+class Tiling {
+ public:
+  Tiling(const Sizes& levels, const std::vector<Placement>& placements,
+         const std::vector<Gate<T>>& gates, const Sizes& chosen, int lanes)
+      : lanes_(lanes) {
+    const Index sites = levels.size();
+    std::vector<bool> touched(sites);
+    for (Index g : chosen) {
+      touched[placements[g].first] = true;
+      if (placements[g].second >= 0) touched[placements[g].second] = true;
+    }
+    Index adjacent = 1, edge = sites;
+    while (edge > 0 && !touched[edge - 1]) adjacent *= levels[--edge];
+
+    // Distance in the buffer between the levels of each site; 0 for a site outside the tile.
+    Sizes step(sites, 0);
+    Index extent = 1;
+    if (adjacent >= kShortestRun) {
+      Index rows = 1;
+      for (Index g : chosen) rows *= gates[g].size;
+      const Index bytes = std::min(kTileBytes / rows, kRowBytes);
+      const Index most = std::max<Index>(1, bytes / (lanes * sizeof(T)));
+      const Index vectors = (adjacent + lanes - 1) / lanes;
+      pieces_ = (vectors + most - 1) / most;
+      extent = pass_.width = (vectors + pieces_ - 1) / pieces_;
+      adjacent_ = adjacent;
+    } else {
+      // Idle sites among the fastest join the tile, to give runs worth transposing.
+      pass_.run = 1;
+      for (edge = sites; edge > 0 && (touched[edge - 1] || pass_.run < kShortestRun);) {
+        pass_.run *= levels[--edge];
+        if (!touched[edge]) step[edge] = extent, extent *= levels[edge];
+      }
+    }
+    pass_.gate_count = chosen.size();
+    for (int k = 0; k < pass_.gate_count; ++k) {
+      const Placement& at = placements[chosen[k]];
+      const int level = pass_.gate_count - 1 - k;
+      // An odd stride spreads a gate's entries over the sets of the cache.
+      if (k > 0 && extent >= 64) extent |= 1;
+      pass_.gates[level] = gates[chosen[k]];
+      pass_.strides[level] = step[at.first] = extent;
+      if (at.second >= 0) step[at.second] = extent, step[at.first] *= levels[at.second];
+      extent *= gates[chosen[k]].size;
+      scratch_ = std::max(scratch_, 3 * gates[chosen[k]].size);
+    }
+    pass_.buffer_vectors = extent;
+    list_rows(levels, step, pass_.run ? sites : edge);
+  }
+
+  Index tiles() const { return pass_.run ? (positions_ + lanes_ - 1) / lanes_ : positions_ * pieces_; }
+  Index buffer_bytes() const { return (pass_.buffer_vectors + scratch_) * lanes_ * sizeof(T); }
+
+  void apply(const Loops<T>& loops, T* state, Index tile, void* buffer) const {
+    Index starts[kMaxLanes], count;
+    if (pass_.run) {
+      count = std::min<Index>(lanes_, positions_ - tile * lanes_);
+      for (Index k = 0; k < count; ++k) starts[k] = offset(tile * lanes_ + k);
+    } else {
+      const Index skipped = tile % pieces_ * pass_.width * lanes_;
+      count = std::min(pass_.width * lanes_, adjacent_ - skipped);
+      starts[0] = offset(tile / pieces_) + skipped;
+    }
+    loops.tile(pass_, state, starts, count, buffer);
+  }
+
+ private:
+  // Sites from `end` on lie along the lanes. The others index either rows or tiles.
+  void list_rows(const Sizes& levels, const Sizes& step, Index end) {
+    Index stride = adjacent_;
+    for (Index site = end - 1; site >= 0; stride *= levels[site--]) {
+      if (step[site] == 0) {
+        outer_.push_back({levels[site], stride});
+        positions_ *= levels[site];
+        continue;
+      }
+      const Index rows = state_offsets_.size();
+      state_offsets_.resize(rows * levels[site]);
+      buffer_offsets_.resize(rows * levels[site]);
+      for (Index row = rows; row < rows * levels[site]; ++row) {
+        state_offsets_[row] = state_offsets_[row - rows] + stride;
+        buffer_offsets_[row] = buffer_offsets_[row - rows] + step[site];
+      }
+    }
+    pass_.rows = state_offsets_.size();
+    pass_.state_offsets = state_offsets_.data();
+    pass_.buffer_offsets = buffer_offsets_.data();
+  }
+
+  Index offset(Index position) const {
+    Index sum = 0;
+    for (auto [size, stride] : outer_) sum += position % size * stride, position /= size;
+    return sum;
+  }
+
+  Pass<T> pass_{};
+  int lanes_;
+  Sizes state_offsets_{0}, buffer_offsets_{0};
+  std::vector<std::pair<Index, Index>> outer_;
+  Index positions_ = 1, pieces_ = 1, adjacent_ = 1, scratch_ = 0;
+};
+
+}  // namespace
+
+std::string check_layer(const Sizes& levels, const std::vector<Placement>& gates,
+                        Index state_entries, Index matrix_entries) {
+  Index entries = 1;
+  for (Index n : levels) {
+    if (n < 1) return "every site needs at least one level";
+    if (__builtin_mul_overflow(entries, n, &entries)) return "the product of the levels overflows";
+  }
+  if (entries != state_entries) return "the levels do not multiply to the size of the state";
+  const Index sites = levels.size();
+  std::vector<bool> used(sites);
+  for (const Placement& gate : gates) {
+    if (gate.first < 0 || gate.first >= sites || gate.second < -1 || gate.second >= sites) {
+      return "a gate's site is out of range";
+    }
+    for (Index site : {gate.first, gate.second}) {
+      if (site < 0) continue;
+      if (used[site]) return "a site is used twice in one layer";
+      used[site] = true;
+    }
+    const Index size = size_of(gate, levels);
+    if (size > kMaxGateSize) return "a gate has more than 32768 rows";
+    matrix_entries -= size * size;
+  }
+  return matrix_entries == 0 ? "" : "the matrices do not match the levels of their sites";
+}
+
+Index count_passes(const Sizes& levels, const std::vector<Placement>& gates) {
+  return group_gates(levels, gates).size();
+}
+
+template <typename T>
+void apply_layer(T* state, const Sizes& levels, const std::vector<Placement>& placements,
+                 const T* matrices, const Loops<T>& loops, const Threads& threads) {
+  std::vector<std::vector<T>> storage(placements.size());
+  std::vector<Gate<T>> gates;
+  for (const Placement& at : placements) {
+    const Index size = size_of(at, levels);
+    gates.push_back(prepare_gate(matrices, size, storage[gates.size()]));
+    matrices += size * size;
+  }
+  for (const Sizes& chosen : group_gates(levels, placements)) {
+    const Tiling<T> tiling(levels, placements, gates, chosen, loops.lanes);
+    // Zeroed, since the gates also run over the padding and over lanes that hold no data.
+    struct alignas(64) Line { char bytes[64]; };
+    const Index lines = tiling.buffer_bytes() / sizeof(Line) + 1;
+    const Index workers = std::min<Index>(threads.workers, tiling.tiles());
+    std::vector<Line> buffers(lines * workers);
+    // A task takes neighbouring tiles, which share cache lines where rows are not aligned.
+    const Index tiles = tiling.tiles(), batch = std::clamp<Index>(tiles / (8 * workers), 1, 64);
+    threads.run((tiles + batch - 1) / batch, [&](Index task, int worker) {
+      for (Index tile = task * batch; tile < std::min(tiles, (task + 1) * batch); ++tile) {
+        tiling.apply(loops, state, tile, &buffers[worker * lines]);
+      }
+    });
+  }
+}
+
+template void apply_layer(float*, const Sizes&, const std::vector<Placement>&, const float*,
+                          const Loops<float>&, const Threads&);
+template void apply_layer(double*, const Sizes&, const std::vector<Placement>&, const double*,
+                          const Loops<double>&, const Threads&);
+
+}  // namespace jaxspread

@@ -1,0 +1,222 @@
+// The inner loops, compiled once for each INSTRUCTION_SET with its VECTOR_BYTES.
+#include <cstring>
+
+#include "vector_gates.h"
+
+namespace jaxspread {
+namespace {
+
+template <typename T>
+struct Simd;
+template <>
+struct Simd<float> {
+  typedef float Vector __attribute__((vector_size(VECTOR_BYTES)));
+  typedef std::int32_t Mask __attribute__((vector_size(VECTOR_BYTES)));
+};
+template <>
+struct Simd<double> {
+  typedef double Vector __attribute__((vector_size(VECTOR_BYTES)));
+  typedef std::int64_t Mask __attribute__((vector_size(VECTOR_BYTES)));
+};
+template <typename T>
+using Vector = typename Simd<T>::Vector;
+template <typename T>
+constexpr int kLanes = VECTOR_BYTES / sizeof(T);
+
+template <typename T>
+INLINE Vector<T> load(const T* from, Index count = kLanes<T>) {
+  Vector<T> v{};
+  std::memcpy(&v, from, count * sizeof(T));
+  return v;
+}
+
+template <typename T>
+INLINE void store(T* to, Vector<T> v, Index count = kLanes<T>) {
+  std::memcpy(to, &v, count * sizeof(T));
+}
+
+// Alternates the lanes of the lower or the upper halves of a and b.
+template <typename T, int Half>
+INLINE Vector<T> interleave(Vector<T> a, Vector<T> b) {
+  constexpr int n = kLanes<T>;
+#ifdef __clang__
+  Vector<T> out;
+  UNROLL for (int k = 0; k < n; ++k) out[k] = (k % 2 ? b : a)[Half * n / 2 + k / 2];
+  return out;
+#else
+  typename Simd<T>::Mask mask{};
+  UNROLL for (int k = 0; k < n; ++k) mask[k] = Half * n / 2 + k / 2 + k % 2 * n;
+  return __builtin_shuffle(a, b, mask);
+#endif
+}
+
+template <typename T>
+INLINE void transpose(Vector<T>* v) {
+  constexpr int n = kLanes<T>;
+  UNROLL for (int round = 0; round < __builtin_ctz(n); ++round) {
+    Vector<T> next[n];
+    UNROLL for (int k = 0; k < n / 2; ++k) {
+      next[2 * k] = interleave<T, 0>(v[k], v[k + n / 2]);
+      next[2 * k + 1] = interleave<T, 1>(v[k], v[k + n / 2]);
+    }
+    UNROLL for (int k = 0; k < n; ++k) v[k] = next[k];
+  }
+}
+
+// Copies a tile in (or out) when each lane comes from a different part of the state.
+template <bool In, typename T>
+void copy_transposed(const Pass<T>& pass, T* state, const Index* starts, Index count,
+                     Vector<T>* buffer) {
+  constexpr int n = kLanes<T>;
+  const Index run = pass.run;
+  // Spare lanes repeat lane 0: they compute its values and write them to the same place.
+  Index lane[n];
+  for (int k = 0; k < n; ++k) lane[k] = starts[k < count ? k : 0];
+  for (Index row = 0; row < pass.rows; row += run) {
+    const Index* slots = pass.buffer_offsets + row;
+    T* base = state + pass.state_offsets[row];
+    Index done = 0;
+    for (; done + n <= run; done += n) {
+      Vector<T> v[n];
+      UNROLL for (int k = 0; k < n; ++k) {
+        v[k] = In ? load(base + lane[k] + done) : buffer[slots[done + k]];
+      }
+      transpose<T>(v);
+      UNROLL for (int k = 0; k < n; ++k) {
+        if (In) buffer[slots[done + k]] = v[k];
+        else store(base + lane[k] + done, v[k]);
+      }
+    }
+    for (; done < run; ++done) {
+      for (int k = 0; k < n; ++k) {
+        if (In) buffer[slots[done]][k] = base[lane[k] + done];
+        else base[lane[k] + done] = buffer[slots[done]][k];
+      }
+    }
+  }
+}
+
+// Copies a tile in (or out) when its lanes are adjacent in the state.
+template <bool In, typename T>
+void copy_rows(const Pass<T>& pass, T* base, Index count, Vector<T>* buffer) {
+  constexpr int n = kLanes<T>;
+  const Index whole = count / n, rest = count % n, rows = pass.rows;
+  const Index *from = pass.state_offsets, *to = pass.buffer_offsets;
+  const Index ahead = 1 + 2048 / (count * sizeof(T));  // Hardware does not foresee the jumps.
+  for (Index row = 0; row < rows; ++row) {
+    T* at = base + from[row];
+    const T* next = base + from[row + ahead < rows ? row + ahead : row];
+    Vector<T>* slot = buffer + to[row];
+    for (Index k = 0; k < whole; ++k) {
+      __builtin_prefetch(next + k * n, 0, 2);
+      if (In) slot[k] = load(at + k * n);
+      else store(at + k * n, slot[k]);
+    }
+    if (rest == 0) continue;
+    if (In) slot[whole] = load(at + whole * n, rest);
+    else store(at + whole * n, slot[whole], rest);
+  }
+}
+
+// Depth first, so that the inner gates work on blocks that stay in the first-level cache.
+template <typename T>
+void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scratch) {
+  const Gate<T>& gate = pass.gates[level];
+  const Index stride = pass.strides[level];
+  const bool paired = gate.form == Form::kTriple && level + 1 < pass.gate_count &&
+                      pass.gates[level + 1].form == Form::kTriple;
+  const int below = level + 1 + paired;
+  const Index inner = pass.strides[below - 1];
+  Index count = inner;
+  if (below < pass.gate_count) {
+    count = pass.gates[below].size * pass.strides[below];
+    for (Index a = 0; a < gate.size; ++a) {
+      for (Index b = 0; b < (paired ? 4 : 1); ++b) {
+        apply_from(pass, below, data + a * stride + b * inner, scratch);
+      }
+    }
+  }
+  const T* w = gate.coefficients;
+  if (paired) return two_triples(data, stride, inner, count, w, pass.gates[level + 1].coefficients);
+  switch (gate.form) {
+    case Form::kWalsh:
+      return walsh(data, stride, count, w);
+    case Form::kTriple:
+      return small<3>(data + stride, stride, count, w);
+    case Form::kSmall:
+      return gate.size == 2 ? small<2>(data, stride, count, w) : small<4>(data, stride, count, w);
+    case Form::kGeneral:
+      return general(data + gate.first * stride, stride, count, gate.size - gate.first, w, scratch);
+  }
+}
+
+template <typename T>
+void tile(const Pass<T>& pass, T* state, const Index* starts, Index count, void* memory) {
+  auto* buffer = static_cast<Vector<T>*>(memory);
+  if (pass.run) copy_transposed<true>(pass, state, starts, count, buffer);
+  else copy_rows<true>(pass, state + starts[0], count, buffer);
+  apply_from(pass, 0, buffer, buffer + pass.buffer_vectors);
+  if (pass.run) copy_transposed<false>(pass, state, starts, count, buffer);
+  else copy_rows<false>(pass, state + starts[0], count, buffer);
+}
+
+// Sums of at most 16 entries are in the state's own precision; longer ones are in double.
+template <int Rows, typename T>
+INLINE void add_rows(const T* state, Index columns, double* row_sums, double* column_sums) {
+  constexpr int n = kLanes<T>, kBlock = 16 * n;
+  for (int r = 0; r < Rows; ++r) row_sums[r] = 0;
+  Index done = 0;
+  for (; done + kBlock <= columns; done += kBlock) {
+    Vector<T> across[Rows] = {};
+    T down[kBlock];
+    for (int k = 0; k < kBlock; k += n) {
+      Vector<T> sum{};
+      UNROLL for (int r = 0; r < Rows; ++r) {
+        Vector<T> v = load(state + r * columns + done + k);
+        across[r] += v;
+        sum += v;
+      }
+      store(down + k, sum);
+    }
+    for (int k = 0; k < kBlock; ++k) column_sums[done + k] += down[k];
+    transpose<T>(across);
+    UNROLL for (int r = 1; r < Rows; ++r) across[0] += across[r];
+    for (int r = 0; r < Rows; ++r) row_sums[r] += across[0][r];
+  }
+  for (; done < columns; ++done) {
+    for (int r = 0; r < Rows; ++r) {
+      row_sums[r] += state[r * columns + done];
+      column_sums[done] += state[r * columns + done];
+    }
+  }
+}
+
+template <typename T>
+void margins(const T* state, Index rows, Index columns, double* row_sums, double* column_sums) {
+  constexpr int n = kLanes<T>;
+  Index row = 0;
+  for (; row + n <= rows; row += n) {
+    add_rows<n>(state + row * columns, columns, row_sums + row, column_sums);
+  }
+  for (; row < rows; ++row) {
+    double sum = 0;
+    for (Index k = 0; k < columns; ++k) {
+      sum += state[row * columns + k];
+      column_sums[k] += state[row * columns + k];
+    }
+    row_sums[row] = sum;
+  }
+}
+
+}  // namespace
+
+namespace INSTRUCTION_SET {
+template <typename T>
+Loops<T> loops() {
+  return {kLanes<T>, tile<T>, margins<T>};
+}
+template Loops<float> loops<float>();
+template Loops<double> loops<double>();
+}  // namespace INSTRUCTION_SET
+
+}  // namespace jaxspread

@@ -1,0 +1,64 @@
+// What the planner hands to the vector loops. Plain data only: the loops are compiled once per
+// instruction set, and must share no inline library code with the rest of the program.
+#pragma once
+#include <cstdint>
+
+namespace jaxspread {
+
+using Index = std::int64_t;
+
+constexpr int kMaxTileGates = 16;
+constexpr int kMaxLanes = 16;
+constexpr int kOutputBlock = 8;  // Outputs that the general form accumulates at once.
+
+enum class Form {
+  kGeneral,  // Blocks of kOutputBlock columns, padded with zeros.
+  kSmall,    // 2x2 or 4x4, row by row.
+  kTriple,   // 4x4 that neither reads nor changes index 0: the 3x3 corner, row by row.
+  kWalsh,    // 16x16 in Walsh-Hadamard form: three coefficients for each output.
+};
+
+template <typename T>
+struct Gate {
+  Form form;
+  Index size;
+  Index first;  // 1 if index 0 is left alone, else 0.
+  const T* coefficients;
+};
+
+// One sweep over the state. Each tile is copied to a buffer that fits the cache, where every
+// gate has an axis of its own and the vector lanes run along sites that no gate touches.
+template <typename T>
+struct Pass {
+  int gate_count;
+  Gate<T> gates[kMaxTileGates];
+  Index strides[kMaxTileGates];  // Of each gate's axis in the buffer, in vectors.
+  Index rows;                    // Combinations of the levels of the tile's sites.
+  const Index* state_offsets;    // Of each row in the state, in entries, ascending.
+  const Index* buffer_offsets;   // Of each row in the buffer, in vectors.
+  Index buffer_vectors;
+  Index run;    // If not 0, this many rows are adjacent in the state and lanes need a transpose.
+  Index width;  // Vectors in a row.
+};
+
+template <typename T>
+struct Loops {
+  int lanes;
+  // `starts` has one offset per lane if the pass transposes, else one in all. `count` is the
+  // number of lanes that hold data.
+  void (*tile)(const Pass<T>&, T* state, const Index* starts, Index count, void* buffer);
+  // Adds `rows` rows to `column_sums` and writes their own sums.
+  void (*margins)(const T* state, Index rows, Index columns, double* row_sums, double* column_sums);
+};
+
+#define JAXSPREAD_DECLARE(name) \
+  namespace name {              \
+  template <typename T>         \
+  Loops<T> loops();             \
+  }
+JAXSPREAD_DECLARE(portable)
+JAXSPREAD_DECLARE(avx2)
+JAXSPREAD_DECLARE(avx512)
+#undef JAXSPREAD_DECLARE
+
+}  // namespace jaxspread

@@ -1,0 +1,94 @@
+"""The C++ kernel for CPUs, through ``jax.ffi``."""
+
+import ctypes
+import functools
+import importlib.metadata
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .xla import Sites
+
+_FILE = "libjaxspread_native.so"
+_INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+
+
+def _find_library() -> Path | None:
+    beside = Path(__file__).with_name(_FILE)
+    if beside.exists():
+        return beside
+    # An editable install keeps the built file apart from the sources.
+    for distribution in importlib.metadata.distributions(name="jaxspread"):
+        built = Path(str(distribution.locate_file(f"jaxspread/kernels/{_FILE}")))
+        if built.exists():
+            return built
+    return None
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    path = _find_library()
+    if path is None:
+        return None
+    library = ctypes.CDLL(str(path))
+    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread"):
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    integers = np.ctypeslib.ndpointer(np.int64)
+    library.jaxspread_passes.argtypes = [integers, ctypes.c_int64, integers, ctypes.c_int64]
+    library.jaxspread_passes.restype = ctypes.c_int64
+    return library
+
+
+def instruction_sets() -> tuple[str, ...]:
+    """The builds that this CPU can run, fastest last. Empty if the kernel is not installed."""
+    library = _library()
+    return _INSTRUCTION_SETS[: library.jaxspread_best_instruction_set() + 1] if library else ()
+
+
+def _pairs(sites: Sites) -> np.ndarray:
+    return np.array([(*gate, -1)[:2] for gate in sites], np.int64).ravel()
+
+
+def passes(levels: Sequence[int], sites: Sites) -> int:
+    """Sweeps over the state that one layer makes."""
+    library = _library()
+    assert library is not None
+    return library.jaxspread_passes(np.array(levels, np.int64), len(levels), _pairs(sites), len(sites))
+
+
+def layer(
+    state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, build: str
+) -> Array:
+    """Apply a layer in place."""
+    call = jax.ffi.ffi_call(
+        "jaxspread_layer",
+        jax.ShapeDtypeStruct(state.shape, state.dtype),
+        input_output_aliases={0: 0},
+        vmap_method="sequential",
+    )
+    return call(
+        state,
+        jnp.concatenate([matrix.ravel() for matrix in matrices]),
+        levels=np.array(levels, np.int64),
+        sites=_pairs(sites),
+        instruction_set=np.int64(_INSTRUCTION_SETS.index(build)),
+    )
+
+
+def margins(state: Array, build: str) -> tuple[Array, Array]:
+    """Row sums and column sums in one pass, accumulated in double precision."""
+    shapes = [jax.ShapeDtypeStruct((size,), state.dtype) for size in state.shape]
+    call = jax.ffi.ffi_call("jaxspread_margins", shapes, vmap_method="sequential")
+    rows, columns = call(state, instruction_set=np.int64(_INSTRUCTION_SETS.index(build)))
+    return rows, columns
+
+
+def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares: Array) -> Array:
+    """The twin of `xla.spread`."""
+    shape = jax.ShapeDtypeStruct((len(rows), len(columns)), state.dtype)
+    call = jax.ffi.ffi_call("jaxspread_spread", shape, vmap_method="sequential")
+    return call(state, rows, columns, row_shares, shares)
