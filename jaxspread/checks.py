@@ -1,0 +1,146 @@
+"""Argument checks that work on concrete values and on traced ones."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+Problem = tuple[Any, str]
+"""A flag that is true if something is wrong, and the message for that case."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed, but means less than it seems to."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether ``jit``, ``grad`` or ``vmap`` is tracing any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(flag: Any) -> bool | None:
+    """The value of a flag, or None while it has none (under ``jit`` or ``vmap``)."""
+    try:
+        return bool(flag)
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def enforce(value: T, problems: Iterable[Problem]) -> T:
+    """Raise ValueError for a known problem; tie the others to ``value``, to raise at run time.
+
+    A run-time check is a host callback, which cannot be compiled for an absent device. So it is
+    attached only for the platforms of this process.
+    """
+    pending = []
+    for flag, message in problems:
+        wrong = known(flag)
+        if wrong:
+            raise ValueError(message)
+        if wrong is None:
+            pending.append((flag, message))
+    if not pending:
+        return value
+    arrays, rest = eqx.partition(value, eqx.is_array)
+    flags = jnp.stack([flag for flag, _ in pending])
+
+    def checked(arrays: Any, flags: Array) -> Any:
+        for k, (_, message) in enumerate(pending):
+            arrays = eqx.error_if(arrays, flags[k], message)
+        return arrays
+
+    if jax.default_backend() != "cpu":
+        return eqx.combine(checked(arrays, flags), rest)
+    arrays = jax.lax.platform_dependent(arrays, flags, cpu=checked, default=lambda x, _: x)
+    return eqx.combine(arrays, rest)
+
+
+def integer(name: str, value: Any, minimum: int) -> int:
+    """``value`` as an int, if it is a whole number of at least ``minimum``."""
+    if isinstance(value, np.ndarray | Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        hint = " (it sets a shape, so it cannot be traced)" if is_traced(value) else ""
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}{hint}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    """``value``, if it is one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def default_float() -> np.dtype:
+    """float64 if the user has switched it on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def float_type(dtype: Any) -> np.dtype:
+    """The precision of a run. None follows JAX's own switch."""
+    if dtype is None:
+        return default_float()
+    try:
+        found = np.dtype(dtype)
+    except TypeError:
+        found = None
+    if found is None or found not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
+    if found.itemsize > default_float().itemsize:
+        raise ValueError(
+            "float64 is switched off in JAX: call jax.config.update('jax_enable_x64', True) "
+            "first, or ask for float32"
+        )
+    return found
+
+
+def parameter(name: str, value: Any, ndim: int | None = 0, *, complex_ok: bool = False) -> Array:
+    """``value`` as a floating-point array of the default precision, with its rank checked."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must be numeric, got {value!r:.80}")
+    if array.dtype.kind == "c" and not complex_ok:
+        raise ValueError(f"{name} must be real, got a complex value")
+    if ndim is not None and array.ndim != ndim:
+        wanted = "one number (use jax.vmap or js.sweep for many)" if ndim == 0 else f"{ndim}-d"
+        raise ValueError(f"{name} must be {wanted}, got shape {array.shape}")
+    array = array.astype(np.result_type(default_float(), 1j if array.dtype.kind == "c" else 1.0))
+    if is_traced(array):
+        return jnp.asarray(array)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+def on_host(tree: T) -> T:
+    """NumPy copies of the concrete arrays in ``tree``: checks on those compile nothing."""
+
+    def fetch(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(fetch, tree)
+
+
+def not_finite(value: Any) -> Any:
+    """Whether any entry is NaN or infinite."""
+    return ~(abs(value) < np.inf).all()
+
+
+def shown(value: Any) -> str:
+    """The tail of a message that quotes a value, if there is one to quote."""
+    return "" if is_traced(value) else f", got {np.array2string(np.asarray(value), threshold=8)}"
+
+
+def slack(value: Any) -> float:
+    """How far rounding may carry ``value`` beyond a bound of order one."""
+    return 8 * float(np.finfo(value.dtype).eps)

@@ -1,0 +1,1 @@
+"""Which sites meet in each layer, and the noise between layers."""

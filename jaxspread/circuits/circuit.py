@@ -1,0 +1,120 @@
+"""Layers of gates that repeat."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from ..checks import enforce, integer, is_traced, on_host
+from ..ensembles.base import Ensemble, as_ensemble
+from .diagram import diagram
+from .noise import Noise
+
+Layer = tuple[tuple[int, int, int], ...]
+"""The gates of one layer as (index into ``ensembles``, first site, second site)."""
+
+
+class Circuit(eqx.Module):
+    """A list of layers that repeats for as long as a run lasts. The first acts first on O.
+
+    Each layer lists ``(ensemble, first site, second site)``; the gate's first leg is on the
+    first site. Every gate is drawn afresh. An ensemble object that is used on several bonds is
+    stored once in ``ensembles``, so its gradient is the sum over those bonds. ``shape`` says
+    how plots lay the sites out.
+
+    >>> js.Circuit(4, [[(js.Haar(), 0, 1), (js.Poisson(0.5), 3, 2)], [(js.Haar(), 1, 2)]])
+    Circuit: 4 sites, q = 2, repeats after 2 layers
+    site     0  1  2  3
+    layer 1  A--a  b--B
+    layer 2  .  C--c  .
+    A = Haar(q=2)
+    B = Poisson(alpha=0.5, q=2)
+    C = Haar(q=2)
+    """
+
+    ensembles: tuple[Ensemble, ...]
+    noise: Noise | None
+    sites: int = eqx.field(static=True)
+    bonds: tuple[Layer, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sites: int,
+        layers: Sequence[Sequence[tuple[Ensemble, int, int]]],
+        noise: Noise | None = None,
+        shape: Sequence[int] | None = None,
+    ) -> None:
+        self.sites = integer("sites", sites, 2)
+        self.shape = (self.sites,) if shape is None else tuple(shape)
+        if math.prod(self.shape) != self.sites:
+            raise ValueError(f"shape {self.shape} does not hold {self.sites} sites")
+        if not isinstance(layers, Sequence):
+            raise ValueError("layers must be a list of layers, each a list of (gates, site, site)")
+        found: dict[int, tuple[int, Ensemble]] = {}
+        self.bonds = tuple(
+            _read_layer(layer, t + 1, self.sites, found) for t, layer in enumerate(layers)
+        )
+        self.ensembles = tuple(gates for _, gates in found.values())
+        dimensions = sorted({gates.q for gates in self.ensembles})
+        if not dimensions:
+            raise ValueError("the circuit has no gates; give at least one (gates, site, site)")
+        if len(dimensions) > 1:
+            raise ValueError(f"all gates of a circuit need the same q, got q = {dimensions}")
+        if noise is not None:
+            if not isinstance(noise, Noise):
+                raise ValueError(f"noise must be a channel like js.Depolarizing(0.01), got {noise!r}")
+            noise.check_shape(self.sites, dimensions[0])
+        self.noise = noise
+
+    @property
+    def q(self) -> int:
+        """The dimension of each site."""
+        return self.ensembles[0].q
+
+    @property
+    def period(self) -> int:
+        """The number of layers after which the circuit repeats."""
+        return len(self.bonds)
+
+    @property
+    def layers(self) -> list[list[tuple[Ensemble, int, int]]]:
+        """The layers in the form that the constructor takes."""
+        return [[(self.ensembles[k], i, j) for k, i, j in layer] for layer in self.bonds]
+
+    def checked(self) -> "Circuit":
+        """This circuit, with traced parameters checked when they get their values."""
+        parts = [part for part in (*self.ensembles, self.noise) if part and is_traced(part)]
+        return enforce(self, [problem for part in parts for problem in on_host(part).problems()])
+
+    def __repr__(self) -> str:
+        head = f"Circuit: {self.sites} sites, q = {self.q}, repeats after {self.period} layers"
+        noise = [] if self.noise is None else [f"noise: {type(self.noise).__name__}"]
+        return "\n".join([head, *diagram(self.sites, self.bonds, self.ensembles), *noise])
+
+
+def _read_layer(layer: Any, number: int, sites: int, found: dict[int, tuple[int, Ensemble]]) -> Layer:
+    gates, used = [], set()
+    for entry in layer if isinstance(layer, Sequence) else [None]:
+        if not isinstance(entry, Sequence) or len(entry) != 3:
+            raise ValueError(f"layer {number} must be a list of (gates, site, site) triples")
+        pair = [integer(f"a site in layer {number}", site, 0) for site in entry[1:]]
+        for site in pair:
+            if site >= sites:
+                raise ValueError(f"site {site} in layer {number} is out of range 0 to {sites - 1}")
+            if site in used:
+                raise ValueError(f"site {site} is used twice in layer {number}; split the layer")
+            used.add(site)
+        index, _ = found.setdefault(id(entry[0]), (len(found), as_ensemble(entry[0])))
+        gates.append((index, *pair))
+    return tuple(gates)
+
+
+def as_circuit(circuit: Any) -> Circuit:
+    """``circuit``, if it is one."""
+    if not isinstance(circuit, Circuit):
+        raise ValueError(
+            f"expected a circuit such as js.brickwork(gates, sites=12), got {type(circuit).__name__}"
+        )
+    return circuit

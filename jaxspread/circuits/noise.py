@@ -1,0 +1,104 @@
+"""Single-site Pauli noise, applied to every site after each layer."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import Problem, enforce, is_traced, on_host, parameter, shown, slack
+from ..paulis.labels import commutation_phases
+from ..paulis.levels import Levels
+
+
+class Noise(eqx.Module):
+    """A channel that multiplies each Pauli operator by a number, and its weight by the square."""
+
+    @abc.abstractmethod
+    def survival(self, q: int) -> Array:
+        """The factor on each label's weight: shape ``(1, q^2)``, or ``(sites, q^2)``."""
+
+    @abc.abstractmethod
+    def check_shape(self, sites: int, q: int) -> None:
+        """Refuse a channel that was made for another circuit."""
+
+    @abc.abstractmethod
+    def problems(self) -> list[Problem]:
+        """Conditions that make the parameters invalid."""
+
+    def levels_after(self, levels: Levels) -> Levels:
+        """Levels that hold a site exactly after the channel."""
+        return levels if levels.count == 1 else Levels.full(levels.q)
+
+    def __check_init__(self) -> None:
+        if not is_traced(self):
+            enforce(None, on_host(self).problems())
+
+
+class Depolarizing(Noise):
+    """With probability ``rate``, one of the q^2 - 1 non-identity Paulis strikes, each alike.
+
+    This is ``cirq.depolarize(rate)`` and Stim's ``DEPOLARIZE1(rate)``. A non-identity label's
+    weight falls by ``(1 - rate q^2 / (q^2 - 1))^2``. ``rate`` is one number, or one per site.
+
+    >>> js.Depolarizing(0.375).survival(2).tolist()
+    [[1.0, 0.25, 0.25, 0.25]]
+    """
+
+    rate: Array
+
+    def __init__(self, rate: Any) -> None:
+        self.rate = parameter("rate", rate, None)
+
+    def problems(self) -> list[Problem]:
+        valid = ((self.rate >= 0) & (self.rate <= 1)).all()
+        return [(~valid, f"the noise rate must be a probability, from 0 to 1{shown(self.rate)}")]
+
+    def check_shape(self, sites: int, q: int) -> None:
+        if self.rate.shape not in ((), (sites,)):
+            raise ValueError(
+                f"give one noise rate, or one for each of {sites} sites; got shape {self.rate.shape}"
+            )
+
+    def survival(self, q: int) -> Array:
+        factor = (1 - self.rate.reshape(-1, 1) * q**2 / (q**2 - 1)) ** 2
+        return jnp.where(np.arange(q * q)[None] == 0, 1, factor)
+
+    def levels_after(self, levels: Levels) -> Levels:
+        return levels
+
+
+class PauliChannel(Noise):
+    """Each non-identity Pauli strikes with its own probability: (p_X, p_Y, p_Z) for qubits.
+
+    ``probabilities`` has shape ``(q^2 - 1,)`` or ``(sites, q^2 - 1)``, in the order of the labels.
+
+    >>> js.PauliChannel([0, 0, 0.25]).survival(2).tolist()  # Dephasing spares Z.
+    [[1.0, 0.25, 0.25, 1.0]]
+    """
+
+    probabilities: Array
+
+    def __init__(self, probabilities: Any) -> None:
+        self.probabilities = parameter("probabilities", probabilities, None)
+        if self.probabilities.ndim not in (1, 2):
+            raise ValueError("a PauliChannel needs a list of probabilities: [p_X, p_Y, p_Z]")
+
+    def problems(self) -> list[Problem]:
+        p = self.probabilities
+        valid = (p >= 0).all() & (p.sum(-1) <= 1 + slack(p)).all()
+        return [(~valid, f"error probabilities must be >= 0 and sum to at most 1{shown(p)}")]
+
+    def check_shape(self, sites: int, q: int) -> None:
+        if self.probabilities.shape not in ((q * q - 1,), (sites, q * q - 1)):
+            raise ValueError(
+                f"for q = {q} a PauliChannel needs shape ({q * q - 1},) or ({sites}, {q * q - 1}), "
+                f"got {self.probabilities.shape}"
+            )
+
+    def survival(self, q: int) -> Array:
+        loss = 1 - commutation_phases(q)[1:]
+        factor = 1 - jnp.matmul(jnp.atleast_2d(self.probabilities), loss, precision="highest")
+        return factor.real**2 + factor.imag**2

@@ -1,0 +1,1 @@
+"""Distributions of two-site gates, and the transition matrices that they give."""

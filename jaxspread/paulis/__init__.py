@@ -1,0 +1,1 @@
+"""Pauli labels, their groupings into levels, and operators written as text."""
