@@ -1,0 +1,164 @@
+"""Saving a run as it goes. docs/files.md describes the format.
+
+A checkpoint is a folder. Replacing its ``checkpoint.npz`` is the one step that commits a write;
+a sharded state goes to a new Orbax folder first, which that file then names.
+"""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
+
+from ..checks import is_traced
+from ..files.atomic import PathLike, check_writable, replacing
+from ..files.description import describe
+from ..kernels.backend import Backend
+from ..kernels.sharded import ROWS
+from ..paulis.levels import Levels
+from ..weights.layout import Layout
+from ..weights.tensor import Weights
+from .plan import Job
+from .result import describe_start
+
+FORMAT_VERSION = 1
+_INDEX = "checkpoint.npz"
+
+
+def _orbax() -> Any:
+    try:
+        import orbax.checkpoint
+    except ImportError:
+        raise ValueError(
+            "checkpoints on several devices need Orbax; install the extra 'orbax' of jaxspread"
+        ) from None
+    return orbax.checkpoint
+
+
+@jax.jit
+def _bit_sum(values: Array) -> Array:
+    """A checksum that does not depend on how the state is split, since its sums wrap exactly."""
+    bits = jax.lax.bitcast_convert_type(values, f"uint{8 * values.dtype.itemsize}")
+    rows, columns = (jax.lax.broadcasted_iota(bits.dtype, bits.shape, axis) for axis in (0, 1))
+    return (bits * (2 * (rows * values.shape[1] + columns) + 1)).sum(dtype=bits.dtype)
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(describe(data), sort_keys=True).encode()).hexdigest()
+
+
+class Checkpoint:
+    """The checkpoint of one job."""
+
+    def __init__(self, folder: PathLike, job: Job) -> None:
+        if is_traced((job.circuit, job.initial, job.observables, jax.numpy.zeros(()))):
+            raise ValueError("a run under jit, grad or vmap cannot checkpoint; leave checkpoint out")
+        self.folder, self.job = Path(folder).absolute(), job
+        start = describe_start(job.initial)
+        if isinstance(job.initial, Weights):
+            start["sum"] = int(_bit_sum(job.initial.values))
+        self.identity = {
+            "circuit": _digest(job.circuit),
+            "operator": _digest(start),
+            "set of observables": _digest(job.observables),
+            "method": job.method,
+            "precision": job.dtype.name,
+        }
+        if job.backend.mesh is not None:
+            _orbax()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(
+                f"cannot use {folder} as a checkpoint: {error.strerror}; it must be a writable folder"
+            ) from None
+        check_writable(self.folder / _INDEX)
+
+    def _refuse(self, why: str) -> ValueError:
+        return ValueError(f"the checkpoint in {self.folder} {why}; remove it or choose another folder")
+
+    def _synchronise(self, name: str) -> None:
+        if self.job.backend.mesh is not None and jax.process_count() > 1:
+            multihost_utils.sync_global_devices(f"jaxspread {name}")
+
+    def write(self, weights: Weights, records: dict[str, np.ndarray]) -> None:
+        """Replace the checkpoint, atomically."""
+        header = {
+            "format": FORMAT_VERSION,
+            "identity": self.identity,
+            "time": weights.time,
+            "levels": [site.group for site in weights.levels],
+            "split": weights.layout.split,
+            "records": list(records),
+            "shards": None,
+        }
+        arrays: dict[str, Any] = {f"record{k}": values for k, values in enumerate(records.values())}
+        if weights.backend.mesh is None:
+            arrays["state"] = np.asarray(weights.values)
+        else:
+            header |= {"shards": f"shards-{weights.time}", "sum": int(_bit_sum(weights.values))}
+            with _orbax().StandardCheckpointer() as writer:
+                writer.save(self.folder / header["shards"], {"state": weights.values}, force=True)
+        if weights.backend.mesh is None or jax.process_index() == 0:
+            with replacing(self.folder / _INDEX) as temporary:
+                np.savez(temporary, header=json.dumps(header), **arrays)
+            for stale in self.folder.glob(".checkpoint.*.partial.npz"):
+                stale.unlink(missing_ok=True)
+            for stale in self.folder.glob("shards-[0-9]*"):
+                if stale.name != header["shards"]:
+                    shutil.rmtree(stale, ignore_errors=True)
+        self._synchronise("written")
+
+    def _guarded(self, read: Any) -> Any:
+        try:
+            return read()
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, NumPy and Orbax each report damage in their own way.
+            raise self._refuse(f"is damaged ({type(error).__name__}: {str(error)[:80]})") from None
+
+    def read(self) -> tuple[Weights, dict[str, np.ndarray]] | None:
+        """The saved state and records, or None if nothing has been written yet."""
+        self._synchronise("reading")
+        if not (self.folder / _INDEX).exists():
+            return None
+        with open(self.folder / _INDEX, "rb") as stream:
+            file = self._guarded(lambda: np.load(stream, allow_pickle=False))
+            header = self._guarded(lambda: json.loads(file["header"].item()))
+            if self._guarded(lambda: header["format"] > FORMAT_VERSION):
+                raise ValueError(
+                    f"the checkpoint in {self.folder} has format {header['format']}, newer than "
+                    f"format {FORMAT_VERSION} that this release reads; upgrade jaxspread"
+                )
+            for what, mine in self.identity.items():
+                if self._guarded(lambda what=what: header["identity"][what]) != mine:
+                    raise self._refuse(f"is from a run with another {what}")
+            if header["time"] > self.job.initial.time + self.job.steps:
+                raise self._refuse(f"is at t = {header['time']}, past the end of this run")
+            if header["shards"] is not None:
+                _orbax()
+            return self._guarded(lambda: self._contents(header, file))
+
+    def _contents(self, header: dict[str, Any], file: Any) -> tuple[Weights, dict[str, np.ndarray]]:
+        levels = tuple(Levels(self.job.circuit.q, tuple(group)) for group in header["levels"])
+        layout, backend = Layout(levels, header["split"]), self.job.backend
+        if backend.mesh is not None and layout.shape[0] % backend.devices == 0:
+            place = NamedSharding(backend.mesh, ROWS)
+        else:
+            place, backend = jax.sharding.SingleDeviceSharding(self.job.device), Backend(backend.build)
+        if header["shards"] is None:
+            values = jax.device_put(file["state"].reshape(layout.shape), place)
+        else:
+            wanted = {"state": jax.ShapeDtypeStruct(layout.shape, self.job.dtype, sharding=place)}
+            with _orbax().StandardCheckpointer() as reader:
+                values = reader.restore(self.folder / header["shards"], wanted)["state"]
+            if int(_bit_sum(values)) != header["sum"]:
+                raise ValueError("the checksum of the state does not match")
+        records = {name: file[f"record{k}"] for k, name in enumerate(header["records"])}
+        return Weights(values, layout, backend, header["time"]), records

@@ -1,0 +1,1 @@
+"""Reading gates, and saving and loading results."""

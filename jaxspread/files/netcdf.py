@@ -1,0 +1,112 @@
+"""Results as netCDF and CSV files. docs/files.md describes the format."""
+
+import hashlib
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .atomic import PathLike, check_writable, replacing
+from .description import describe
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+
+def attributes(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What every saved result says about itself."""
+    return {
+        "jaxspread_format": FORMAT_VERSION,
+        "jaxspread_version": importlib.metadata.version("jaxspread"),
+        "jax_version": jax.__version__,
+        "kind": kind,
+        "settings": json.dumps(describe(settings)),
+    }
+
+
+def _checksum(dataset: "xarray.Dataset") -> str:
+    digest = hashlib.sha256(str(dataset.attrs["settings"]).encode())
+    for name in sorted(dataset.variables, key=str):
+        values = dataset[name].values
+        digest.update(f"{name}{values.shape}".encode())
+        if values.dtype.kind in "OU":
+            digest.update("\0".join(map(str, values.ravel())).encode())
+        else:
+            digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
+
+
+def check_output(path: PathLike) -> Path:
+    """Refuse a path that `save` could not write."""
+    if Path(path).suffix.lower() not in (".nc", ".nc4", ".h5", ".csv"):
+        raise ValueError(f"cannot tell the format of {path}; end the name in .nc or .csv")
+    return check_writable(path)
+
+
+def save(dataset: "xarray.Dataset", path: PathLike) -> None:
+    """Write a result atomically: netCDF, or a CSV table if the name ends in .csv."""
+    if "jaxspread_format" not in getattr(dataset, "attrs", {}):
+        raise ValueError("save takes a dataset from js.sweep, js.load or a result's to_xarray()")
+    target = check_output(path)
+    with replacing(target) as temporary:
+        if target.suffix.lower() == ".csv":
+            _write_table(dataset, temporary)
+        else:
+            stamped = dataset.drop_encoding().assign_attrs(checksum=_checksum(dataset))
+            stamped.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _write_table(dataset: "xarray.Dataset", path: Path) -> None:
+    """One row per point of the axes. Variables with unrelated axes go in rows of their own."""
+    import pandas
+
+    shapes = sorted({v.dims for v in dataset.data_vars.values()}, key=lambda d: (-len(d), d))
+    left, frames = dict(dataset.data_vars), []
+    for dims in shapes:
+        names = [name for name, v in left.items() if set(v.dims) <= set(dims) and (v.dims or not dims)]
+        part = dataset[names]
+        if names and dims:
+            frames.append(part.to_dataframe(dim_order=dims).reset_index().astype(object))
+        elif names:
+            frames.append(pandas.DataFrame([{name: part[name].item() for name in names}], dtype=object))
+        for name in names:
+            del left[name]
+    table = pandas.concat(frames) if frames else pandas.DataFrame()
+    axes = [name for name in dataset.dims if name in table]
+    table[axes + [name for name in table if name not in axes]].to_csv(path, index=False)
+
+
+def load(path: PathLike) -> "xarray.Dataset":
+    """Read a saved run, validation, sweep or optimisation, whole, and check that it is intact."""
+    import xarray
+
+    if not Path(path).is_file():
+        raise ValueError(f"cannot load {path}: there is no such file")
+    try:
+        dataset = xarray.load_dataset(path, engine="h5netcdf", phony_dims="access")
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 reports damage through many exception types.
+        raise ValueError(
+            f"{path} is damaged or is not netCDF ({str(error)[:80]}); restore it or repeat the run"
+        ) from None
+    version = dataset.attrs.get("jaxspread_format")
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} is not a jaxspread result; open it with xarray.open_dataset")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, newer than format {FORMAT_VERSION} that this release "
+            "reads; upgrade jaxspread"
+        )
+    if "settings" not in dataset.attrs or dataset.attrs.pop("checksum", None) != _checksum(dataset):
+        raise ValueError(
+            f"{path} is damaged or was edited: its checksum does not match; "
+            "xarray.open_dataset reads it without this check"
+        )
+    return dataset

@@ -1,0 +1,1 @@
+"""The front of an operator on an infinite chain, from the 4x4 binary transition alone."""

@@ -1,0 +1,131 @@
+"""The one way into the kernels: which of them runs, and on which devices."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+
+from ..checks import choice
+from ..memory import default_device
+from . import native, sharded, xla
+from .linear import native_on_cpu
+from .sharded import EVERYWHERE, ROWS
+from .xla import Sites
+
+KERNELS = ("auto", "native", "xla", "native:portable", "native:avx2", "native:avx512")
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    """``build`` names the native kernel's instruction set; None means XLA."""
+
+    build: str | None = None
+    mesh: Mesh | None = None
+
+    @staticmethod
+    def choose(kernel: str = "auto", devices: Sequence[Any] | None = None) -> "Backend":
+        """The back end for a user's arguments. With no ``devices``, JAX's default one is used."""
+        choice("kernel", kernel, KERNELS)
+        mesh = Mesh(np.array(devices), (sharded.AXIS,)) if devices and len(devices) > 1 else None
+        platform = (devices[0] if devices else default_device()).platform
+        builds = native.instruction_sets() if platform == "cpu" and kernel != "xla" else ()
+        if kernel in ("auto", "xla"):
+            return Backend(builds[-1] if builds else None, mesh)
+        if platform != "cpu":
+            raise ValueError(f"the native kernel runs on CPUs, not on a {platform}; use 'xla'")
+        if not builds:
+            raise ValueError(
+                "the native kernel is not installed; reinstall jaxspread where there is a C++17 "
+                "compiler, or use the kernel 'xla'"
+            )
+        build = kernel.partition(":")[2] or builds[-1]
+        if build not in builds:
+            raise ValueError(f"this CPU cannot run {build}; it has {', '.join(builds)}")
+        return Backend(build, mesh)
+
+    @property
+    def kernel(self) -> str:
+        """Either "native" or "xla"."""
+        return "xla" if self.build is None else "native"
+
+    @property
+    def devices(self) -> int:
+        """The number of devices that share the state."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    def _local_layer(
+        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites
+    ) -> Array:
+        build = self.build
+        if build is None:
+            return xla.layer(state, matrices, levels, sites)
+        return native_on_cpu(
+            lambda x, w: native.layer(x, w, levels, sites, build),
+            lambda x, w: xla.layer(x, w, levels, sites),
+            state,
+            list(matrices),
+        )
+
+    def layer(
+        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites
+    ) -> Array:
+        """Apply ``matrices[g]`` (row = before, column = after) to ``sites[g]``, for each g."""
+        if not sites:
+            return state
+        if self.mesh is None:
+            return self._local_layer(state, matrices, levels, sites)
+        return sharded.layer(self._local_layer, self.mesh, state, matrices, levels, sites)
+
+    def passes(self, platform: str, levels: Sequence[int], sites: Sites) -> int:
+        """Sweeps over the state that `layer` makes, without the exchanges."""
+        parts = [(levels, sites)]
+        if self.mesh is not None:
+            parts = [part[1:] for part in sharded.local_problems(levels, sites, self.devices)[1]]
+        if self.build is not None:
+            return sum(native.passes(*part) for part in parts)
+        return sum(xla.passes("cpu" if platform == "cpu" else "gpu", *part) for part in parts)
+
+    def margins(self, state: Array) -> tuple[Array, Array]:
+        """The row sums and the column sums of a matrix."""
+        build = self.build
+
+        def local(block: Array) -> tuple[Array, Array]:
+            if build is None:
+                return xla.margins(block)
+            return native_on_cpu(lambda x: native.margins(x, build), xla.margins, block)
+
+        if self.mesh is None:
+            return local(state)
+        rows, columns = sharded.over_rows(local, self.mesh, ROWS)(state)
+        return self.replicate((rows, columns.reshape(self.devices, -1).sum(0)))
+
+    def spread(self, state: Array, *tables: np.ndarray) -> Array:
+        """`xla.spread` from a state that each device has whole, to one that they share."""
+
+        def local(state: Array, rows: Array, columns: Array, *shares: Array) -> Array:
+            if self.build is None:
+                return xla.spread(state, rows, columns, *shares)
+            return native_on_cpu(native.spread, xla.spread, state, rows, columns, *shares)
+
+        arrays = [jnp.asarray(t, state.dtype if t.dtype.kind == "f" else np.int32) for t in tables]
+        if self.mesh is None:
+            return local(state, *arrays)
+        inputs = (EVERYWHERE, ROWS, EVERYWHERE, ROWS, EVERYWHERE)
+        return sharded.over_rows(local, self.mesh, *inputs)(state, *arrays)
+
+    def share(self, state: Array) -> Array:
+        """Ask that the rows be split over the devices, if their number allows."""
+        if self.mesh is None or state.shape[0] % self.devices:
+            return state
+        return jax.lax.with_sharding_constraint(state, NamedSharding(self.mesh, ROWS))
+
+    def replicate(self, tree: Any) -> Any:
+        """Ask that every device, and so every host, get these small arrays whole."""
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, EVERYWHERE))

@@ -1,0 +1,1 @@
+"""The tensor of Pauli-string weights, and the observables that read it."""

@@ -1,0 +1,164 @@
+"""Quantities to record at each step of a run."""
+
+import abc
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..paulis.labels import commutation_phases
+from ..paulis.parsing import parse_probe, parse_string
+from .tensor import Weights
+
+
+class Observable(eqx.Module):
+    """A function from `Weights` to an array, written with JAX.
+
+    Its key in a run is its ``name`` if it has one, else its class name in snake case. ``axes``
+    names the axes of the result in saved files. ``scratch`` is the working memory that it
+    needs, in states, for the check before a run.
+    """
+
+    axes: ClassVar[tuple[str, ...] | None] = None
+    scratch: ClassVar[float] = 0.0
+
+    @abc.abstractmethod
+    def __call__(self, weights: Weights) -> Array:
+        """The value for one state."""
+
+
+class OTOC(Observable):
+    """``C = tr |[O(t), P]|^2 / (2 q^L)``: 0 outside the light cone, 1 once scrambled.
+
+    A ``probe`` without a site number ("Z"; "X^2 Z" for qudits) is placed on each site in turn.
+    One with sites ("X3 Z4") gives one number per step. ``normalize`` divides by the total
+    weight, which noise lowers; the result is 0 where no weight is left.
+
+    >>> run = js.evolve(js.brickwork(js.Haar(), 4), "X1", 0, observe=[js.OTOC("Z")])
+    >>> run["otoc"].tolist()
+    [[0.0, 2.0, 0.0, 0.0]]
+    """
+
+    probe: str = eqx.field(static=True)
+    normalize: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, probe: str = "Z", *, normalize: bool = False, name: str | None = None) -> None:
+        if not isinstance(probe, str):
+            raise ValueError(f"the probe must be text such as 'Z' or 'X3 Z4', got {probe!r:.60}")
+        self.probe, self.normalize = probe, bool(normalize)
+        self.name = name or ("otoc_normalized" if normalize else "otoc")
+
+    @property
+    def placed(self) -> bool:
+        """Whether the probe names its sites."""
+        return re.search(r"[A-Za-z][0-9]", self.probe) is not None
+
+    def phases(self, sites: int, q: int) -> dict[int, np.ndarray]:
+        """For each site of the probe, its commutation phase with each label."""
+        string = parse_string(self.probe, sites, q) if self.placed else [(0, parse_probe(self.probe, q))]
+        return {site: commutation_phases(q, np.array([label]))[0] for site, label in string}
+
+    def __call__(self, weights: Weights) -> Array:
+        phases = self.phases(weights.sites, weights.q)
+        if self.placed:
+            value = weights.total() - weights.mean_of_product(phases)
+        else:
+            table = (1 - phases[0].real).astype(weights.dtype)
+            value = (weights.site_marginals() * table[None, :]).sum(1)
+        if not self.normalize:
+            return value
+        total = weights.total()
+        return value / jnp.where(total > 0, total, 1)
+
+
+class Occupation(Observable):
+    """For each site, the weight of strings that are not the identity there."""
+
+    axes = ("site",)
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.site_marginals()[:, 1:].sum(1)
+
+
+class BinaryDistance(Observable):
+    """``||rho - B rho||_2``: how far the weights are from depending only on identity or not."""
+
+    scratch = 1.5
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.binary_distance()
+
+
+class RightEnd(Observable):
+    """The density of the highest non-identity site."""
+
+    axes = ("site",)
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.right_end()
+
+
+class LeftEnd(Observable):
+    """The density of the lowest non-identity site."""
+
+    axes = ("site",)
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.left_end()
+
+
+class SizeDistribution(Observable):
+    """The weight of strings with 0, 1, ..., ``sites`` non-identity sites."""
+
+    axes = ("size",)
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.size_distribution()
+
+
+class TotalWeight(Observable):
+    """The sum of all weights: 1 without noise, and the echo with it."""
+
+    def __call__(self, weights: Weights) -> Array:
+        return weights.total()
+
+
+Observables = dict[str, Callable[[Weights], Array]]
+
+
+def _name(observable: Any) -> str:
+    class_name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(observable).__name__).lower()
+    return getattr(observable, "name", None) or getattr(observable, "__name__", class_name)
+
+
+def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observables:
+    """The observables of a run by name. Noise adds the echo, and each OTOC divided by it."""
+    if observe is None:
+        observe = [OTOC(), Occupation(), TotalWeight()]
+    if isinstance(observe, Mapping):
+        pairs = list(observe.items())
+    else:
+        several = isinstance(observe, Iterable) and not isinstance(observe, str)
+        pairs = [(_name(item), item) for item in (observe if several else [observe])]
+    named: Observables = {}
+    for name, item in pairs:
+        if isinstance(item, type) or not callable(item) or not isinstance(name, str):
+            raise ValueError(f"observe needs a list like [js.OTOC('Z'), js.RightEnd()], got {item!r}")
+        if name in named:
+            raise ValueError(
+                f"two observables are named {name!r}; name them with a mapping, as in "
+                "observe={'x': js.OTOC('X'), 'z': js.OTOC('Z')}"
+            )
+        named[name] = item
+    for name, item in pairs:
+        if isinstance(item, OTOC):
+            item.phases(sites, q)  # Refuses a bad probe before the run.
+            if noisy and not item.normalize:
+                named.setdefault(f"{name}_normalized", OTOC(item.probe, normalize=True))
+                named.setdefault("total_weight", TotalWeight())
+    return named
