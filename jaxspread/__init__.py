@@ -1,8 +1,108 @@
-from .ensembles.haar import Haar
-from .ensembles.poisson import Poisson
-from .ensembles.brownian import Brownian
-from .ensembles.twirls import *
-from .circuits.lattices import *
-from .evolution.evolve import evolve
-from .weights.observables import *
+"""Exact ensemble-averaged operator spreading in random circuits."""
+
 from . import gates
+from .checks import AccuracyWarning
+from .circuits.circuit import Circuit
+from .circuits.lattices import brickwork, grid
+from .circuits.noise import Depolarizing, PauliChannel
+from .ensembles.base import Ensemble
+from .ensembles.binary import FromBinaryTransition
+from .ensembles.brownian import Brownian
+from .ensembles.empirical import FromSamples
+from .ensembles.haar import Haar
+from .ensembles.invariant import Coefficients, Moments, UnitaryInvariant
+from .ensembles.mixture import Mixture
+from .ensembles.moments import FromMoments
+from .ensembles.poisson import Poisson
+from .ensembles.spectrum import FixedSpectrum
+from .ensembles.twirls import LocalTwirl, PauliTwirl
+from .ensembles.unitaries import nearest_unitary
+from .evolution.evolve import evolve
+from .evolution.plan import Plan, plan
+from .evolution.result import Run
+from .files.netcdf import load, save
+from .front.closed_forms import continuous_limit, large_q_limit, order_zero
+from .front.otoc import front_otoc
+from .front.relaxation import measured_decay, relaxation_time, singular_values
+from .front.transport import butterfly_velocity, diffusion_constant, front_transport
+from .front.wall import DomainWall, domain_wall
+from .paulis.labels import pauli_matrices
+from .paulis.levels import Levels
+from .sampling.strings import StringSamples, sample_strings
+from .version import __version__
+from .weights.observables import (
+    OTOC,
+    BinaryDistance,
+    LeftEnd,
+    Observable,
+    Occupation,
+    RightEnd,
+    SizeDistribution,
+    TotalWeight,
+)
+from .weights.tensor import Weights
+
+__all__ = [
+    "AccuracyWarning",
+    "BinaryDistance",
+    "Brownian",
+    "Circuit",
+    "Coefficients",
+    "Depolarizing",
+    "DomainWall",
+    "Ensemble",
+    "FixedSpectrum",
+    "FromBinaryTransition",
+    "FromMoments",
+    "FromSamples",
+    "Haar",
+    "LeftEnd",
+    "Levels",
+    "LocalTwirl",
+    "Mixture",
+    "Moments",
+    "OTOC",
+    "Observable",
+    "Occupation",
+    "Optimization",
+    "PauliChannel",
+    "PauliTwirl",
+    "Plan",
+    "Poisson",
+    "RightEnd",
+    "Run",
+    "SizeDistribution",
+    "StringSamples",
+    "TotalWeight",
+    "UnitaryInvariant",
+    "Validation",
+    "Weights",
+    "__version__",
+    "brickwork",
+    "butterfly_velocity",
+    "continuous_limit",
+    "diffusion_constant",
+    "domain_wall",
+    "evolve",
+    "front_otoc",
+    "front_transport",
+    "gates",
+    "grid",
+    "large_q_limit",
+    "load",
+    "measured_decay",
+    "nearest_unitary",
+    "optimize",
+    "order_zero",
+    "pauli_matrices",
+    "plan",
+    "plot",
+    "read_gate",
+    "relaxation_time",
+    "repeat",
+    "sample_strings",
+    "save",
+    "singular_values",
+    "sweep",
+    "validate",
+]

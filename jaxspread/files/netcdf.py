@@ -1,7 +1,6 @@
 """Results as netCDF and CSV files. docs/files.md describes the format."""
 
 import hashlib
-import importlib.metadata
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..version import __version__
 from .atomic import PathLike, check_writable, replacing
 from .description import describe
 
@@ -23,7 +23,7 @@ def attributes(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What every saved result says about itself."""
     return {
         "jaxspread_format": FORMAT_VERSION,
-        "jaxspread_version": importlib.metadata.version("jaxspread"),
+        "jaxspread_version": __version__,
         "jax_version": jax.__version__,
         "kind": kind,
         "settings": json.dumps(describe(settings)),

@@ -5,11 +5,12 @@ of its gate (row AHEAD: it has just advanced) or on the right one (row BEHIND). 
 lists the n sites behind the end, identity or not, the nearest being the slowest. The hierarchy
 is closed by drawing site n + 1 from the scrambled bulk.
 
-The trivial circuit swaps the two rows. `change` gives the layer minus that swap, from the rates
+The trivial circuit swaps the two rows. `layer_change` gives the layer minus that swap, from the rates
 alone, so nothing is lost to cancellation near the trivial point.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,28 +39,36 @@ def bulk(q: int, sites: int, dtype: Any) -> Array:
     return functools.reduce(jnp.kron, [site] * sites, jnp.ones(1, dtype))
 
 
-def _gates_behind(rates: Array, order: int) -> list[Array]:
-    """Rates of the order / 2 gates behind the end, two at a time."""
-    identity = jnp.eye(4, dtype=rates.dtype)
-    pair = jnp.kron(rates, identity) + jnp.kron(identity, rates) + jnp.kron(rates, rates)
-    return [pair] * (order // 4) + [rates] * (order // 2 % 2)
+def _together(rates: Array, others: Array, repeats: int) -> Array:
+    """The rates of a gate beside ``repeats`` others: (1 + rates) x (1 + others) x ... - 1."""
+    for _ in range(repeats):
+        identity = jnp.eye(len(others), dtype=rates.dtype)
+        same = jnp.eye(len(rates), dtype=rates.dtype)
+        rates = jnp.kron(rates, identity + others) + jnp.kron(same, others)
+    return rates
 
 
-def change(rates: Array, density: Array, q: int) -> Array:
-    """The density after a layer, minus ``density[::-1]``."""
-    size = density.shape[1]
-    site = bulk(q, 1, density.dtype)
-    # The end's gate holds IX, XI or XX; the n sites behind that gate meet n / 2 other gates.
-    partner = (density[BEHIND][:, None] * site[None, :]).reshape(2, size)
-    before = jnp.stack([partner[0], density[AHEAD], partner[1]], axis=1)
-    moved = sum(before[:, a - 1, None] * rates[None, a, 1:] for a in (IX, XI, XX))
-    for block in _gates_behind(rates, size.bit_length() - 1):
-        # Each product also moves its sites to the back; the end's gate finishes in front.
-        before, moved = (x.reshape(len(block), -1).T for x in (before, moved))
-        moved = moved + jnp.matmul(before + moved, block, precision="highest")
-    moved = jnp.reshape(moved, (3, size))
-    advanced = jnp.stack([moved[IX - 1], moved[XX - 1]]).reshape(size, 2)
-    return jnp.stack([advanced[:, 0] + advanced[:, 1], moved[XI - 1]])
+def layer_change(rates: Array, q: int, order: int) -> Callable[[Array], Array]:
+    """The function from a density to the density after a layer, minus ``density[::-1]``."""
+    # The end's gate holds IX, XI or XX, and n / 2 gates follow it. They act in fused blocks.
+    near = min(order // 2, 2)
+    blocks = [_together(rates[1:, 1:], rates, near)]
+    blocks += [_together(rates, rates, min(left, 3) - 1) for left in range(order // 2 - near, 0, -3)]
+    site, size = bulk(q, 1, rates.dtype), 2**order
+
+    def change(density: Array) -> Array:
+        partner = (density[BEHIND][:, None] * site[None, :]).reshape(2, size)
+        before = jnp.stack([partner[0], density[AHEAD], partner[1]])
+        moved, left = None, 1
+        for block in blocks:
+            now = (before if moved is None else before + moved).reshape(left, len(block), -1)
+            step = jnp.einsum("lar,ab->lbr", now, block, precision="highest").reshape(3, size)
+            moved, left = step if moved is None else moved + step, left * len(block)
+        assert moved is not None
+        advanced = jnp.stack([moved[IX - 1], moved[XX - 1]]).reshape(size, 2)
+        return jnp.stack([advanced[:, 0] + advanced[:, 1], moved[XI - 1]])
+
+    return change
 
 
 def runs(rates: Array, density: Array, q: int) -> tuple[Array, Array]:

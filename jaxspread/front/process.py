@@ -43,7 +43,7 @@ def rates_of(transition: Array, side: str) -> Array:
 
 def total_rate(rates: Array) -> Array:
     """A measure of the distance from the trivial circuit, linear in the rates."""
-    return -(rates[IX, IX] + rates[XI, XI]) / 2
+    return (rates[IX, XI] + rates[IX, XX] + rates[XI, IX] + rates[XI, XX]) / 2
 
 
 def cannot_grow(rates: Array) -> Array:

@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import Problem
+from ..checks import Problem, enforce
 from ..ensembles.base import Ensemble
-from .hierarchy import AHEAD, BEHIND, bulk, change, runs
-from .krylov import solve_linear
+from .hierarchy import AHEAD, BEHIND, bulk, layer_change, runs
+from .krylov import bicgstab
 from .process import cannot_grow, onset, rates_of, total_rate, weak_rates
 
-COPIES = 110
+COPIES = 64
 """Densities alive at once during a solve and its gradient."""
+
+_NOT_CONVERGED = (
+    "the solve for the stationary front did not converge, as happens very close to gates that "
+    "never grow operators; lower the order, or switch on float64"
+)
 
 
 class Front(NamedTuple):
@@ -37,32 +42,31 @@ class Front(NamedTuple):
                 "the front has no unique steady state: these gates move operators but never grow "
                 "them (identity, SWAP, or a mix of the two); use evolve to follow one operator",
             ),
-            (
-                self.failed,
-                "the solve for the stationary front did not converge, as happens very close to "
-                "gates that never grow operators; lower the order, or switch on float64",
-            ),
+            (self.failed, _NOT_CONVERGED),
         ]
 
 
-def _system(rates: Array, scale: Array, q: int, order: int) -> tuple[Callable[..., Array], ...]:
-    """(1 - layer), made regular by the normalisation and well conditioned by scaling.
+def _rescale(rows: Array, scale: Array, extra: Array | float = 0.0) -> Array:
+    """The sum of the two rows changes only at the slow ``scale`` of the rates, so its equations
+    are divided by that. Their difference is fast, and its equations are left as they are."""
+    slow = (rows[AHEAD] + rows[BEHIND]) / scale + extra
+    fast = (rows[AHEAD] - rows[BEHIND]) / 2
+    return jnp.stack([slow + fast, slow - fast]) / 2
 
-    The sum of the two rows changes only at the slow ``scale`` of the rates, so its equations are
-    divided by that. Their difference is fast, and its equations are left as they are.
-    """
-    anchor = bulk(q, order, rates.dtype)
 
-    def rescale(rows: Array, extra: Array | float = 0.0) -> Array:
-        slow = (rows[AHEAD] + rows[BEHIND]) / scale + extra
-        fast = (rows[AHEAD] - rows[BEHIND]) / 2
-        return jnp.stack([slow + fast, slow - fast]) / 2
+def _solve(rates: Array, scale: Array, q: int, order: int, target: Array) -> tuple[Array, Array]:
+    """Solve with (1 - layer), rescaled, and made regular by a term in the density's sum."""
+    change, anchor = layer_change(rates, q, order), bulk(q, order, rates.dtype)
 
     def apply(density: Array) -> Array:
         swap = (density - density[::-1]) / 2
-        return rescale(-change(rates, density, q), anchor * density.sum()) + swap
+        return _rescale(-change(density), scale, anchor * density.sum()) + swap
 
-    return apply, rescale
+    def adjoint(transposed: Callable[[Array], Array], target: Array) -> tuple[Array, Array]:
+        value, failed = bicgstab(transposed, target)
+        return enforce(value, [(failed, _NOT_CONVERGED)]), failed
+
+    return jax.lax.custom_linear_solve(apply, target, bicgstab, adjoint, has_aux=True)
 
 
 def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Array, Array, Array | None, Array]:
@@ -73,16 +77,17 @@ def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Arra
     so their mean (v_B) and their summed autocovariance (D) involve no cancellation.
     """
     scale = jax.lax.stop_gradient(total_rate(rates))
-    apply, rescale = _system(rates, scale, q, order)
     anchor = bulk(q, order, rates.dtype)
-    density, failed = solve_linear(apply, jnp.stack([anchor, anchor]) / 2)
+    density, failed = _solve(rates, scale, q, order, jnp.stack([anchor, anchor]) / 2)
     forward, backward = runs(rates, density, q)
     velocity = forward - backward
     if not diffusion:
         return density, velocity, None, failed
     only = jnp.eye(2, dtype=rates.dtype)[:, :, None]
-    ahead, behind = jax.vmap(lambda mask: mask * change(rates, mask * density, q))(only)
-    later, failed_too = solve_linear(apply, rescale(ahead - behind - velocity * density))
+    change = layer_change(rates, q, order)
+    ahead, behind = jax.vmap(lambda mask: mask * change(mask * density))(only)
+    source = _rescale(ahead - behind - velocity * density, scale)
+    later, failed_too = _solve(rates, scale, q, order, source)
     then_forward, then_backward = runs(rates, later, q)
     spread = forward + backward - velocity**2 + 2 * (then_forward - then_backward)
     spread -= jax.lax.stop_gradient(jnp.minimum(spread, 0))  # Rounding, where D is exactly 0.
@@ -106,6 +111,6 @@ def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool) -> Fron
     usable = jnp.where(trivial | frozen, stand_in, rates).astype(rates.dtype)
     density, velocity, spread, failed = solve_rates(usable, gates.q, order, diffusion)
     factor = jnp.where(trivial, rate / tiny, 1)
-    velocity = jnp.where(swap, 1, velocity * factor) + 0
-    spread = None if spread is None else jnp.where(swap, 0, spread * factor) + 0
+    velocity = jnp.where(swap, 1, velocity * factor)
+    spread = None if spread is None else jnp.where(swap, 0, spread * factor)
     return Front(density, velocity, spread, failed, trivial, frozen, swap)

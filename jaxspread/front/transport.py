@@ -1,0 +1,91 @@
+"""The butterfly velocity and the diffusion constant."""
+
+import warnings
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..checks import AccuracyWarning, choice, enforce, known
+from .hierarchy import check_order
+from .process import binary_ensemble
+from .stationary import COPIES, Front, solve_front
+
+DEFAULT_ORDER = 12
+"""For Poisson qubits, v_B and D at this order are within 1e-10 of their limits."""
+
+
+def checked_front(
+    gates: Any, order: int | None, side: str, q: int | None, diffusion: bool, profile: bool = False
+) -> Front:
+    """The stationary front for a user's arguments; it raises where the result would be wrong."""
+    order = check_order(DEFAULT_ORDER if order is None else order, COPIES)
+    choice("side", side, ("right", "left"))
+    front = solve_front(binary_ensemble(gates, q), order, side, diffusion)
+    front = enforce(front, front.problems(profile))
+    if known(front.swap):
+        warnings.warn(
+            "SWAP gates carry an operator along unchanged: v_B = 1 and D = 0, but the front has "
+            "no unique steady state",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return front
+
+
+def butterfly_velocity(
+    gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
+) -> Array:
+    """v_B: the mean outward speed of an operator's end, in sites per layer.
+
+    Args:
+        gates: An ensemble that keeps weights binary, or a 4x4 binary transition with its ``q``.
+        order: How many sites behind the end are followed exactly; even, 12 by default.
+        side: "right" or "left". They differ only for an asymmetric transition.
+
+    >>> round(float(js.butterfly_velocity(js.Poisson(0.6))), 10)
+    0.4169853373
+    >>> round(float(jax.grad(lambda a: js.butterfly_velocity(js.Poisson(a)))(0.6)), 4)
+    -0.9752
+    """
+    return checked_front(gates, order, side, q, diffusion=False).velocity
+
+
+def diffusion_constant(
+    gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
+) -> Array:
+    """D in ``Var(end) = D t``. The arguments are those of `butterfly_velocity`.
+
+    >>> round(float(js.diffusion_constant(js.Haar())), 10)
+    0.64
+    """
+    diffusion = checked_front(gates, order, side, q, diffusion=True).diffusion
+    assert diffusion is not None
+    return diffusion
+
+
+class Transport(NamedTuple):
+    """v_B and D, each with an estimate of its truncation error."""
+
+    velocity: Array
+    diffusion: Array
+    velocity_error: Array
+    diffusion_error: Array
+
+
+def front_transport(
+    gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
+) -> Transport:
+    """v_B and D with error estimates: how much each changed from the order before.
+
+    That is an upper bound while each step of two orders at least halves the error.
+
+    >>> bool(js.front_transport(js.Poisson(0.6)).velocity_error < 1e-10)
+    True
+    """
+    order = check_order(DEFAULT_ORDER if order is None else order, COPIES)
+    if order < 2:
+        raise ValueError("an error estimate compares two orders, so order must be at least 2")
+    high, low = (checked_front(gates, n, side, q, diffusion=True) for n in (order, order - 2))
+    assert high.diffusion is not None and low.diffusion is not None
+    errors = abs(high.velocity - low.velocity), abs(high.diffusion - low.diffusion)
+    return Transport(high.velocity, high.diffusion, *errors)

@@ -1,0 +1,109 @@
+"""The domain wall: what lies between the end of a string and the scrambled bulk."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..checks import AccuracyWarning, is_traced, known
+from .hierarchy import bulk, excess_by_row
+from .process import binary_ensemble
+from .transport import checked_front
+
+
+class DomainWall(eqx.Module):
+    """The stationary profile behind the end.
+
+    Attributes:
+        excess: ``excess[k - 1]`` is the probability that the site k places behind the end is not
+            the identity, minus the bulk's ``1 - 1/q^2``, for k = 1 to the order.
+        mean_depth: ``sum k |excess_k| / sum |excess_k|``, or 0 if there is no excess.
+        norm: The 2-norm of the density minus that with its two farthest sites scrambled. It
+            shrinks with the order whether or not anything converges, so it is no width.
+        delta: The long-time OTOC correction for even and for odd ``s - t``. One is infinite if
+            no end has that parity but sites behind an end do, as for iSWAP.
+        mean_delta: Their mean over the density of ends, ``q^2 sum excess_k``.
+    """
+
+    excess: Float[Array, " order"]
+    mean_depth: Array
+    norm: Array
+    delta: Float[Array, " 2"]
+    mean_delta: Array
+
+    @property
+    def order(self) -> int:
+        """The number of sites in the profile."""
+        return self.excess.shape[-1]
+
+    def resolves(self, tol: float = 1e-3) -> Array:
+        """Whether the profile has fallen below ``tol`` on its last two sites, one of each parity."""
+        if not tol > 0:
+            raise ValueError(f"tol must be positive, got {tol}")
+        return (abs(self.excess[..., -2:]) <= tol).all(-1) & (self.order > 0)
+
+    def width(self, tol: float = 1e-3) -> Any:
+        """n_DW: the largest k with ``|excess_k| > tol``, or 0. Warns if the order is too low."""
+        if known(self.resolves(tol).all()) is False:
+            warnings.warn(
+                f"order {self.order} is too low to resolve n_DW at tol = {tol:g}, so the width is "
+                "only a lower bound; raise the order",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        depths = jnp.broadcast_to(np.arange(1, self.order + 1), self.excess.shape)
+        width = jnp.where(abs(self.excess) > tol, depths, 0).max(-1, initial=0)
+        return width if is_traced(width) or width.ndim else int(width)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.excess) != 1:
+            return f"DomainWall(excess of shape {np.shape(self.excess)})"
+        head = ", ".join(f"{x:.3g}" for x in self.excess[:4].tolist())
+        even, odd = self.delta.tolist()
+        return (
+            f"DomainWall at order {self.order}: excess {head}, ...\n"
+            f"  mean depth {self.mean_depth:.4f}, delta {even:.6f} (even), {odd:.6f} (odd)"
+        )
+
+
+@eqx.filter_jit
+def _profile(density: Array, q: int) -> DomainWall:
+    noise = 1000 * jnp.finfo(density.dtype).eps
+    by_row = excess_by_row(density, q)
+    excess, depths = by_row.sum(0), np.arange(1, by_row.shape[1] + 1)
+    total = abs(excess).sum()
+    depth = jnp.where(total > noise, (depths * abs(excess)).sum() / jnp.maximum(total, noise), 0)
+
+    norm = jnp.zeros_like(total)
+    if density.shape[1] > 1:
+        far = density.reshape(-1, 4)
+        square = ((far - far.sum(1, keepdims=True) * bulk(q, 2, far.dtype)[None, :]) ** 2).sum()
+        norm = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+    # An end with s - t even has just fallen back. The ends k places ahead of s alternate in kind.
+    odd = (depths % 2 == 1)[None, :]
+    behind_ends = q**2 * jnp.where(odd, by_row, by_row[::-1]).sum(1)
+    ends = density.sum(1)[::-1]
+    undefined = jnp.where(abs(behind_ends) > noise, jnp.copysign(jnp.inf, behind_ends), 0)
+    absent = ends < noise
+    delta = jnp.where(absent, jax.lax.stop_gradient(undefined), behind_ends / jnp.where(absent, 1, ends))
+    return DomainWall(excess, depth, norm, delta, q**2 * excess.sum())
+
+
+def domain_wall(
+    gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
+) -> DomainWall:
+    """The stationary profile behind the end. The arguments are those of `butterfly_velocity`.
+
+    >>> wall = js.domain_wall(js.Poisson(0.6), order=14)
+    >>> wall.width(tol=1e-3), round(float(wall.mean_depth), 4)
+    (3, 1.8125)
+    """
+    gates = binary_ensemble(gates, q)
+    front = checked_front(gates, order, side, None, diffusion=False, profile=True)
+    return _profile(front.density, gates.q)

@@ -1,0 +1,1 @@
+"""Monte Carlo over strings, for chains too long to evolve exactly."""
