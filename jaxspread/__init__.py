@@ -1,6 +1,6 @@
 """Exact ensemble-averaged operator spreading in random circuits."""
 
-from . import gates
+from . import gates, plot
 from .checks import AccuracyWarning
 from .circuits.circuit import Circuit
 from .circuits.lattices import brickwork, grid
@@ -20,6 +20,7 @@ from .ensembles.unitaries import nearest_unitary
 from .evolution.evolve import evolve
 from .evolution.plan import Plan, plan
 from .evolution.result import Run
+from .files.gate_files import read_gate
 from .files.netcdf import load, save
 from .front.closed_forms import continuous_limit, large_q_limit, order_zero
 from .front.otoc import front_otoc
@@ -29,6 +30,11 @@ from .front.wall import DomainWall, domain_wall
 from .paulis.labels import pauli_matrices
 from .paulis.levels import Levels
 from .sampling.strings import StringSamples, sample_strings
+from .studies.optimize import Optimization, optimize
+from .studies.repeat import repeat
+from .studies.sweep import sweep
+from .studies.validate import validate
+from .studies.validation import Validation
 from .version import __version__
 from .weights.observables import (
     OTOC,

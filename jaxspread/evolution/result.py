@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import dataclasses
 from collections.abc import Iterator, KeysView
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +30,13 @@ def describe_start(initial: Operator | Weights) -> dict[str, Any]:
         return {"time": initial.time, "levels": [list(site.group) for site in initial.levels]}
     texts = operator_text(initial.strings, initial.q)
     return {"time": 0, "weights": dict(zip(texts, describe(initial.weights), strict=True))}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Own:
+    """Stands for an observable that is a user's function, or that holds arrays."""
+
+    name: str
 
 
 class Run(eqx.Module):
@@ -122,6 +130,6 @@ def summarise(observables: Observables) -> tuple[tuple[str, Any], ...]:
         if isinstance(item, OTOC):
             axes = () if item.placed else ("site",)
         plain = isinstance(item, Observable) and not any(map(eqx.is_array, jax.tree.leaves(item)))
-        return item if plain else getattr(item, "__qualname__", type(item).__name__), axes
+        return item if plain else _Own(getattr(item, "__qualname__", type(item).__name__)), axes
 
     return tuple((name, summary(item)) for name, item in observables.items())

@@ -1,6 +1,7 @@
 """Ensembles, circuits and observables as plain JSON data, and back."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -27,25 +28,46 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
-    return {"type": "function", "name": getattr(value, "__qualname__", type(value).__name__)}
+    if isinstance(value, functools.partial):
+        bound = {"arguments": value.args, "keywords": value.keywords}
+        return {**describe(value.func), **describe(bound)}
+    name = getattr(value, "__qualname__", type(value).__name__)
+    if str(getattr(value, "__module__", "")).startswith("jaxspread."):
+        return {"type": "function", "name": name}
+    return {"type": "function", "name": name, "code": _traits(value)}
 
 
-def rebuild(data: Any, classes: Any) -> Any:
-    """Undo `describe`, with the classes that are attributes of ``classes``. No code is loaded."""
+def _traits(function: Any) -> list[Any]:
+    """The names and numbers in a user's function. They tell two lambdas apart, in any Python."""
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return []
+    captured = [cell.cell_contents for cell in function.__closure__ or ()]
+    values = [*code.co_consts, *captured, *(function.__defaults__ or ())]
+    return [*sorted(code.co_names), *(v for v in values if isinstance(v, int | float))]
+
+
+def rebuild(data: Any, known: Mapping[str, Any]) -> Any:
+    """Undo `describe`, with the ``known`` classes and functions. No code is loaded."""
     if isinstance(data, list):
-        return [rebuild(item, classes) for item in data]
+        return [rebuild(item, known) for item in data]
     if not isinstance(data, dict):
         return data
     kind = data.get("type")
     if not isinstance(kind, str):
-        return {key: rebuild(item, classes) for key, item in data.items()}
+        return {key: rebuild(item, known) for key, item in data.items()}
     if kind == "complex":
         return np.array(data["real"]) + 1j * np.array(data["imag"])
-    fields = {key: rebuild(item, classes) for key, item in data.items() if key != "type"}
+    fields = {key: rebuild(item, known) for key, item in data.items() if key != "type"}
     if kind == "Circuit":
         layers = [[(fields["ensembles"][k], i, j) for k, i, j in row] for row in fields["bonds"]]
         return Circuit(fields["sites"], layers, fields["noise"], fields["shape"])
-    made = getattr(classes, kind, None)
+    if kind == "function" and "code" not in data and data["name"] in known:
+        function = known[data["name"]]
+        if "keywords" not in data:
+            return function
+        return functools.partial(function, *fields["arguments"], **fields["keywords"])
+    made = known.get(kind)
     if not (isinstance(made, type) and issubclass(made, eqx.Module)):
         raise ValueError(
             f"{data.get('name', kind)} is your own code, which a file does not hold; "

@@ -72,7 +72,8 @@ class DomainWall(eqx.Module):
 
 
 @eqx.filter_jit
-def _profile(density: Array, q: int) -> DomainWall:
+def profile_of(density: Array, q: int) -> DomainWall:
+    """The wall of a stationary density."""
     noise = 1000 * jnp.finfo(density.dtype).eps
     by_row = excess_by_row(density, q)
     excess, depths = by_row.sum(0), np.arange(1, by_row.shape[1] + 1)
@@ -106,4 +107,4 @@ def domain_wall(
     """
     gates = binary_ensemble(gates, q)
     front = checked_front(gates, order, side, None, diffusion=False, profile=True)
-    return _profile(front.density, gates.q)
+    return profile_of(front.density, gates.q)

@@ -1,0 +1,77 @@
+"""The ``jaxspread`` command."""
+
+import contextlib
+import io
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import tyro
+
+from ..checks import AccuracyWarning
+from ..version import __version__
+from .machine import Info, Selftest
+from .runs import Evolve, Front, Validate
+from .searches import Optimize, Sweep
+
+COMMANDS = {c.__name__.lower(): c for c in (Evolve, Validate, Front, Sweep, Optimize, Info, Selftest)}
+
+
+def _overview() -> str:
+    lines = (f"  {name:<10}{str(command.__doc__).splitlines()[0]}" for name, command in COMMANDS.items())
+    return "\n".join(
+        [
+            "usage: jaxspread COMMAND [OPTIONS]\n\nExact operator spreading in random circuits.\n",
+            *lines,
+            "\nExamples:\n  jaxspread validate --alpha 0.6\n  jaxspread evolve --help",
+        ]
+    )
+
+
+def _parse(arguments: Sequence[str]) -> Any:
+    """The command to run. Tyro's boxed complaint becomes the text of a ValueError."""
+    name, *options = arguments
+    if name not in COMMANDS:
+        raise ValueError(f"unknown command {name!r}; the commands are {', '.join(COMMANDS)}")
+    flat = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
+    with contextlib.redirect_stderr(io.StringIO()) as complaint:
+        try:
+            return tyro.cli(COMMANDS[name], args=options, prog=f"jaxspread {name}", config=flat)
+        except SystemExit as stop:
+            if not stop.code:
+                raise
+    text = re.sub(r"\x1b\[[0-9;]*m|[\u2500-\u257f]", " ", complaint.getvalue())
+    raise ValueError(f"{text.split('For full helptext')[0].strip()}; see jaxspread {name} --help")
+
+
+def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxspread: note: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if not arguments or arguments[0] in ("-h", "--help", "--version"):
+        print(f"jaxspread {__version__}" if "--version" in arguments else _overview())
+        return 0
+    jax.config.update("jax_enable_x64", True)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    logging.getLogger("jax._src.callback").disabled = True  # It prints a failed check's traceback.
+    try:
+        with warnings.catch_warnings(action="default", category=AccuracyWarning):
+            warnings.showwarning = _notice
+            return _parse(arguments).run() or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
+        print(f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxspread: interrupted", file=sys.stderr)
+        return 130

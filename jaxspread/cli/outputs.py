@@ -1,0 +1,66 @@
+"""Devices to run on, and files to write."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..files.atomic import check_writable, replacing
+from ..files.netcdf import check_output, save
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def find_device(text: str | None) -> Any:
+    """The device for "cpu", "gpu", "gpu:1" and the like; by default JAX's first."""
+    if text is None:
+        return jax.local_devices()[0]
+    platform, _, number = text.lower().partition(":")
+    try:
+        return jax.local_devices(backend=platform or "none")[abs(int(number or 0))]
+    except (RuntimeError, IndexError, ValueError):
+        present = ", ".join(f"{d.platform}:{k}" for k, d in enumerate(jax.local_devices()))
+        raise ValueError(
+            f"there is no device {text!r}; JAX has {present}. A GPU needs jaxspread's extra "
+            "cuda12 or cuda13"
+        ) from None
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """Where to run, and what to write."""
+
+    device: str | None = None
+    """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
+    out: Path | None = None
+    """Save the result: netCDF (.nc) or a table (.csv)."""
+    plot: Path | None = None
+    """Save a figure (.png, .pdf, .svg)."""
+
+    @contextlib.contextmanager
+    def prepared(self) -> Iterator[None]:
+        """Check the paths before any work, and do the work on the device."""
+        if self.out is not None:
+            check_output(self.out)
+        if self.plot is not None:
+            if self.plot.suffix.lower() not in _PICTURES:
+                raise ValueError(f"cannot tell the format of {self.plot}; end it in {', '.join(_PICTURES)}")
+            check_writable(self.plot)
+        with jax.default_device(find_device(self.device)):
+            yield
+
+    def write(self, dataset: Callable[[], Any], draw: Callable[[], Any]) -> None:
+        """Write the files that were asked for."""
+        if self.out is not None:
+            save(dataset(), self.out)
+        if self.plot is not None:
+            import matplotlib.pyplot as plt
+
+            figure = np.ravel(draw())[0].figure
+            with replacing(self.plot) as temporary:
+                figure.savefig(temporary, dpi=130)
+            plt.close(figure)

@@ -1,0 +1,1 @@
+"""Comparing exact runs with the front theory; sweeping and optimising over parameters."""

@@ -1,0 +1,101 @@
+"""The report that `validate` returns."""
+
+import html
+import json
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ..files import netcdf
+from ..files.atomic import PathLike
+from .theory import Rows, as_text, decay_text, json_safe, profile_text, transport_rows, wall_rows
+
+if TYPE_CHECKING:
+    import xarray
+
+OTOC_FORMS = {
+    "binary": "binary form",
+    "with_delta": "n-point with delta",
+    "without_delta": "n-point without delta",
+}
+
+
+class Validation(eqx.Module):
+    """Exact runs beside the theory. ``summary`` holds the figures and ``curves`` the arrays."""
+
+    summary: dict[str, Any]
+    curves: dict[str, tuple[tuple[str, ...], np.ndarray]]
+    settings: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where the chain, the order or the precision is too small for a figure to mean much."""
+        return self.summary["warnings"]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.curves[name][1] if name in self.curves else self.summary[name]
+
+    def _relaxation_rows(self) -> Rows:
+        found, front = self.summary["relaxation"], self.summary["front"]
+        rows = [("Relaxation to the binary form", "")]
+        if front is not None:
+            rows.append(("bound tau_b", decay_text(front["relaxation_time"])))
+        rows.append(("measured", decay_text(found["time"]) if found["layers"] else "binary after one layer"))
+        if front is None:
+            last = self["binary_distance"][-1]
+            return [*rows, ("distance at the last layer", f"{last:.3g}: the binary form {'fails' if last > 1e-6 else 'is close'}")]
+        held = found["bound_held"]
+        return [*rows, ("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers")]
+
+    def rows(self) -> Rows:
+        """The table, as labels and values."""
+        s = self.summary
+        front, long = s["front"], s["long_run"]
+        rows = self._relaxation_rows()
+        rows.append(("Domain wall: excess of non-identity k sites behind the end", ""))
+        rows += wall_rows(front["wall"]) if front and front["wall"] else []
+        for run in filter(None, (s["dense_wall"], long)):
+            rows.append((f"{run['method']}, {run['sites']} sites, t = {run['steps']}", profile_text(run["excess"])))
+        rows.append(("OTOC: largest error against the exact one, over sites and times", ""))
+        rows += [(OTOC_FORMS[form].replace("n-", f"{s['otoc_order']}-"), f"{e:.2e}") for form, e in s["otoc_error"].items()]
+        if front is None:
+            return [*rows, ("v_B and D: the front theory does not apply to these gates", "")]
+        rows += transport_rows(front)
+        if long is not None:
+            rows.append((f"{long['method']}, {long['sites']} sites, t = {long['steps']}", f"v_B = {long['velocity']:.6g}"))
+        return rows
+
+    def _title(self) -> str:
+        s = self.summary
+        return f"{s['gates']}: dense ring of {s['sites']} sites, {s['steps']} layers, {s['dtype']}, {s['kernel']} kernel"
+
+    def __repr__(self) -> str:
+        notes = "".join(f"\nWarning: {note}" for note in self.warnings)
+        return f"{self._title()}\n\n{as_text(self.rows())}" + (f"\n{notes}" if notes else "")
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = [*self.rows(), *(("Warning", note) for note in self.warnings)]
+        cells = (
+            f"<td {left}>{html.escape(a)}</td><td {left}>{html.escape(b)}</td>" if b else f'<th colspan="2" {left}>{html.escape(a)}</th>'
+            for a, b in rows
+        )
+        return f"<table><caption>{html.escape(self._title())}</caption>{''.join(f'<tr>{c}</tr>' for c in cells)}</table>"
+
+    def to_json(self) -> str:
+        """The summary as JSON."""
+        return json.dumps(json_safe(self.summary), indent=2, allow_nan=False)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The curves with labelled axes; the summary is in an attribute, as JSON."""
+        import xarray
+
+        attrs = netcdf.attributes("validation", self.settings) | {"summary": self.to_json()}
+        dataset = xarray.Dataset(self.curves, attrs=attrs)
+        counted = (axis for axis in dataset.dims if axis not in dataset.coords)
+        return dataset.assign_coords({a: np.arange(dataset.sizes[a]) + str(a).endswith("depth") for a in counted})
+
+    def save(self, path: PathLike) -> None:
+        """Write the curves to netCDF, or to CSV if the name ends in .csv."""
+        netcdf.save(self.to_xarray(), path)
