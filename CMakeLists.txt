@@ -20,7 +20,8 @@ execute_process(
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 set(CPP jaxspread/kernels/cpp)
-add_library(jaxspread_native MODULE ${CPP}/handlers.cc ${CPP}/passes.cc ${CPP}/gates.cc)
+add_library(jaxspread_native MODULE ${CPP}/handlers.cc ${CPP}/passes.cc ${CPP}/gates.cc
+            ${CPP}/front.cc)
 target_include_directories(jaxspread_native SYSTEM PRIVATE "${JAXLIB}/include")
 set_target_properties(jaxspread_native PROPERTIES PREFIX "lib" SUFFIX ".so")
 

@@ -64,7 +64,9 @@ class Circuit(eqx.Module):
             raise ValueError(f"all gates of a circuit need the same q, got q = {dimensions}")
         if noise is not None:
             if not isinstance(noise, Noise):
-                raise ValueError(f"noise must be a channel like js.Depolarizing(0.01), got {noise!r}")
+                raise ValueError(
+                    f"noise must be a channel like js.Depolarizing(0.01), got {noise!r}"
+                )
             noise.check_shape(self.sites, dimensions[0])
         self.noise = noise
 
@@ -94,7 +96,9 @@ class Circuit(eqx.Module):
         return "\n".join([head, *diagram(self.sites, self.bonds, self.ensembles), *noise])
 
 
-def _read_layer(layer: Any, number: int, sites: int, found: dict[int, tuple[int, Ensemble]]) -> Layer:
+def _read_layer(
+    layer: Any, number: int, sites: int, found: dict[int, tuple[int, Ensemble]]
+) -> Layer:
     gates, used = [], set()
     for entry in layer if isinstance(layer, Sequence) else [None]:
         if not isinstance(entry, Sequence) or len(entry) != 3:

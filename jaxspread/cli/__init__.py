@@ -1,6 +1,7 @@
 """The ``jaxspread`` command."""
 
 import contextlib
+import inspect
 import io
 import logging
 import os
@@ -19,11 +20,15 @@ from .machine import Info, Selftest
 from .runs import Evolve, Front, Validate
 from .searches import Optimize, Sweep
 
-COMMANDS = {c.__name__.lower(): c for c in (Evolve, Validate, Front, Sweep, Optimize, Info, Selftest)}
+COMMANDS = {
+    c.__name__.lower(): c for c in (Evolve, Validate, Front, Sweep, Optimize, Info, Selftest)
+}
 
 
 def _overview() -> str:
-    lines = (f"  {name:<10}{str(command.__doc__).splitlines()[0]}" for name, command in COMMANDS.items())
+    lines = (
+        f"  {name:<10}{str(command.__doc__).splitlines()[0]}" for name, command in COMMANDS.items()
+    )
     return "\n".join(
         [
             "usage: jaxspread COMMAND [OPTIONS]\n\nExact operator spreading in random circuits.\n",
@@ -41,12 +46,27 @@ def _parse(arguments: Sequence[str]) -> Any:
     flat = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
     with contextlib.redirect_stderr(io.StringIO()) as complaint:
         try:
-            return tyro.cli(COMMANDS[name], args=options, prog=f"jaxspread {name}", config=flat)
+            return tyro.cli(
+                COMMANDS[name],
+                args=options,
+                prog=f"jaxspread {name}",
+                description=inspect.getdoc(COMMANDS[name]),
+                config=flat,
+            )
         except SystemExit as stop:
             if not stop.code:
                 raise
     text = re.sub(r"\x1b\[[0-9;]*m|[\u2500-\u257f]", " ", complaint.getvalue())
-    raise ValueError(f"{text.split('For full helptext')[0].strip()}; see jaxspread {name} --help")
+    lines = [line.strip() for line in text.strip().splitlines()]
+    cause = re.split(
+        r"For full helptext|Argument helptext|Got errors", " ".join(lines[1:] or lines)
+    )[0]
+    cause = re.sub(
+        r"no type matching (\S+) could be instantiated from",
+        r"expected \1, got",
+        " ".join(cause.split()),
+    )
+    raise ValueError(f"{cause.replace('{None}|', '').rstrip('. ')}; see jaxspread {name} --help")
 
 
 def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -70,7 +90,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
-        print(f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        print(
+            f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}",
+            file=sys.stderr,
+        )
         return 2
     except KeyboardInterrupt:
         print("jaxspread: interrupted", file=sys.stderr)

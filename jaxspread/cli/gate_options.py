@@ -22,7 +22,13 @@ _FIXED = {"cz": named.CZ, "cnot": named.CNOT, "cx": named.CNOT, "swap": named.SW
 _FIXED |= {"iswap": named.ISWAP, "sqrtiswap": named.SQRT_ISWAP}
 _FAMILIES = {"fsim": (named.fsim, 2), "canonical": (named.canonical, 3)}
 _TWIRLS = {"local": LocalTwirl, "pauli": PauliTwirl, "invariant": FromSamples}
-_OWNERS = {"alpha": "poisson", "lam": "brownian", "phases": "spectrum", "moments": "moments", "gate": "gate"}
+_OWNERS = {
+    "alpha": "poisson",
+    "lam": "brownian",
+    "phases": "spectrum",
+    "moments": "moments",
+    "gate": "gate",
+}
 
 
 def _number(flag: str, text: str) -> float | complex:
@@ -41,7 +47,9 @@ def _find_gate(text: str) -> Any:
     if name in _FAMILIES:
         function, count = _FAMILIES[name]
         if not angles or angles.count(",") != count - 1:
-            raise ValueError(f"{name} needs {count} angles, as in '{name}({','.join(['0.5'] * count)})'")
+            raise ValueError(
+                f"{name} needs {count} angles, as in '{name}({','.join(['0.5'] * count)})'"
+            )
         return function(*(_number("an angle of --gate", angle) for angle in angles.split(",")))
     if not Path(text).exists():
         raise ValueError(
@@ -76,7 +84,9 @@ class GateOptions:
 
     def build(self) -> Ensemble:
         """The ensemble that the flags describe."""
-        asked = {owner: f"--{flag}" for flag, owner in _OWNERS.items() if getattr(self, flag) is not None}
+        asked = {
+            owner: f"--{flag}" for flag, owner in _OWNERS.items() if getattr(self, flag) is not None
+        }
         asked |= {self.ensemble: f"--ensemble {self.ensemble}"} if self.ensemble else {}
         if len(asked) > 1:
             raise ValueError(f"{' and '.join(asked.values())} choose different ensembles; give one")
@@ -95,11 +105,15 @@ class GateOptions:
         if self.phases is not None:
             return FixedSpectrum(self.phases, self.q)
         if self.gate is None:
-            raise ValueError(f"--ensemble {kind} needs --{'phases' if kind == 'spectrum' else kind}")
+            raise ValueError(
+                f"--ensemble {kind} needs --{'phases' if kind == 'spectrum' else kind}"
+            )
         gate = _find_gate(self.gate)
         if np.ndim(gate) == 1:
             if self.twirl not in (None, "invariant"):
-                raise ValueError(f"{self.gate} holds eigenphases, but --twirl {self.twirl} needs a matrix")
+                raise ValueError(
+                    f"{self.gate} holds eigenphases, but --twirl {self.twirl} needs a matrix"
+                )
             return FixedSpectrum(gate, self.q)
         local_dimension(gate.shape[-1], "rows", self.q)
         return _TWIRLS[self.twirl or "local"](gate)

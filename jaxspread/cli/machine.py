@@ -37,12 +37,21 @@ class Info:
     """
 
     def run(self) -> None:
-        others = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "equinox", "numpy"))
+        others = (
+            f"{name} {importlib.metadata.version(name)}"
+            for name in ("jax", "jaxlib", "equinox", "numpy")
+        )
         print(f"jaxspread {__version__}, Python {platform.python_version()}, {', '.join(others)}")
         for device in jax.local_devices():
-            print(f"device {device.platform}:{device.id}: {device.device_kind}, {format_bytes(memory_limit(device))}")
+            print(
+                f"device {device.platform}:{device.id}: {device.device_kind}, {format_bytes(memory_limit(device))}"
+            )
         builds = native.instruction_sets()
-        note = f"native builds for this CPU: {', '.join(builds)}" if builds else "the C++ one was not built at install"
+        note = (
+            f"native builds for this CPU: {', '.join(builds)}"
+            if builds
+            else "the C++ one was not built at install"
+        )
         print(f"kernel: {Backend.choose().kernel} ({note})")
 
 
@@ -56,7 +65,9 @@ def _gradients(kernel: str) -> np.ndarray:
     def otoc(alpha: Any) -> Any:
         return evolve(brickwork(Poisson(alpha), 8), "X4", 4, kernel=kernel)["otoc"][-1, 6]
 
-    return np.array([jax.grad(otoc)(0.6), *jax.value_and_grad(lambda a: butterfly_velocity(Poisson(a)))(0.6)])
+    return np.array(
+        [jax.grad(otoc)(0.6), *jax.value_and_grad(lambda a: butterfly_velocity(Poisson(a)))(0.6)]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,23 +96,51 @@ class Selftest:
             with jax.default_device(device):
                 error = abs(compute(True) - expected).max()
             failures.append(not error <= _TOLERANCE[dtype])
-            print(f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference {error:.1e}")
+            print(
+                f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference {error:.1e}"
+            )
 
         print(f"Testing {device.device_kind}")
         cases = [
             ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float64"),
             ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float32"),
-            ("compact qutrits", lambda: brickwork(Poisson(0.6, 3), 11, "open"), "compact", "float64"),
-            ("noisy grid", lambda: grid(LocalTwirl(SQRT_ISWAP), (3, 4), noise=Depolarizing(0.01)), "compact", "float32"),
+            (
+                "compact qutrits",
+                lambda: brickwork(Poisson(0.6, 3), 11, "open"),
+                "compact",
+                "float64",
+            ),
+            (
+                "noisy grid",
+                lambda: grid(LocalTwirl(SQRT_ISWAP), (3, 4), noise=Depolarizing(0.01)),
+                "compact",
+                "float32",
+            ),
         ]
         for name, make, method, dtype in cases:
-            check(name, dtype, lambda on, m=make, k=method, d=dtype: _records(m, k, d if on else "float64", "auto" if on else "xla"))
+            check(
+                name,
+                dtype,
+                lambda on, m=make, k=method, d=dtype: _records(
+                    m, k, d if on else "float64", "auto" if on else "xla"
+                ),
+            )
         check("gradients", "float64", lambda on: _gradients("auto" if on else "xla"))
 
         def large(on_device: bool) -> np.ndarray:
-            options: dict[str, Any] = {"method": "dense", "dtype": "float32"} if on_device else {"kernel": "xla"}
-            run = evolve(brickwork(Poisson(0.6), 16), "Z0 X9 Z15", 2, observe=[OTOC(), TotalWeight()], **options)
-            return np.concatenate([np.ravel(run["otoc"]), run["total_weight"], [run.weights["Z0 Y8 Y15"]]])
+            options: dict[str, Any] = (
+                {"method": "dense", "dtype": "float32"} if on_device else {"kernel": "xla"}
+            )
+            run = evolve(
+                brickwork(Poisson(0.6), 16),
+                "Z0 X9 Z15",
+                2,
+                observe=[OTOC(), TotalWeight()],
+                **options,
+            )
+            return np.concatenate(
+                [np.ravel(run["otoc"]), run["total_weight"], [run.weights["Z0 Y8 Y15"]]]
+            )
 
         with jax.default_device(device):
             cost = plan(brickwork(Poisson(0.6), 16), "X0", 2, method="dense", dtype="float32")

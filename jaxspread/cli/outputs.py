@@ -48,7 +48,9 @@ class Outputs:
             check_output(self.out)
         if self.plot is not None:
             if self.plot.suffix.lower() not in _PICTURES:
-                raise ValueError(f"cannot tell the format of {self.plot}; end it in {', '.join(_PICTURES)}")
+                raise ValueError(
+                    f"cannot tell the format of {self.plot}; end it in {', '.join(_PICTURES)}"
+                )
             check_writable(self.plot)
         with jax.default_device(find_device(self.device)):
             yield

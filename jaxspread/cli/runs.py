@@ -39,10 +39,20 @@ def _table(run: Run) -> str:
     size = np.asarray(run["occupation"]).sum(1)
     reached = np.flatnonzero(otoc.any(0))
     first, last = (reached[0], reached[-1]) if len(reached) else (0, 0)
-    sites = range(run.circuit.sites) if run.circuit.sites <= _TABLE_SITES else range(first, last + 1, (last - first) // _TABLE_SITES + 1)
+    sites = (
+        range(run.circuit.sites)
+        if run.circuit.sites <= _TABLE_SITES
+        else range(first, last + 1, (last - first) // _TABLE_SITES + 1)
+    )
     rows = sorted({*range(0, run.steps, run.steps // _TABLE_ROWS + 1), run.steps})
-    lines = [f"{'':>26}OTOC at site", f"{'t':>5} {'weight':>11} {'size':>7}" + "".join(f"{s:>7}" for s in sites)]
-    lines += [f"{t:>5} {total[t]:11.9f} {size[t]:7.3f}" + "".join(f"{otoc[t, s]:7.4f}" for s in sites) for t in rows]
+    lines = [
+        f"{'':>26}OTOC at site",
+        f"{'t':>5} {'weight':>11} {'size':>7}" + "".join(f"{s:>7}" for s in sites),
+    ]
+    lines += [
+        f"{t:>5} {total[t]:11.9f} {size[t]:7.3f}" + "".join(f"{otoc[t, s]:7.4f}" for s in sites)
+        for t in rows
+    ]
     if len(rows) <= run.steps or len(sites) < run.circuit.sites:
         lines.append("Some times or sites are left out here; --out saves them all.")
     return "\n".join(lines)
@@ -98,7 +108,9 @@ class Evolve:
         gates, noise = self.gates.build(), None if self.noise is None else Depolarizing(self.noise)
         if self.grid is None:
             sites = 12 if self.sites is None else self.sites
-            return brickwork(gates, sites, self.boundary or "periodic", noise=noise, start=self.start)
+            return brickwork(
+                gates, sites, self.boundary or "periodic", noise=noise, start=self.start
+            )
         if self.sites is not None or self.start != "odd":
             raise ValueError("--sites and --start are for chains; leave them out with --grid")
         return grid(gates, self.grid, self.boundary or "open", noise=noise)
@@ -106,25 +118,38 @@ class Evolve:
     def _devices(self) -> list[Any] | None:
         present = jax.local_devices(backend=default_device().platform)
         if integer("--devices", self.devices, 1) > len(present):
-            raise ValueError(f"--devices {self.devices} is more than the {len(present)} that JAX has")
+            raise ValueError(
+                f"--devices {self.devices} is more than the {len(present)} that JAX has"
+            )
         return present[: self.devices] if self.devices > 1 else None
 
     def run(self) -> None:
         with self.files.prepared():
             circuit, otoc = self._circuit(), OTOC(self.probe)
             if otoc.placed:
-                raise ValueError(f"--probe is placed on every site, so give no site number: {self.probe!r}")
+                raise ValueError(
+                    f"--probe is placed on every site, so give no site number: {self.probe!r}"
+                )
             middle = np.ravel_multi_index([side // 2 for side in circuit.shape], circuit.shape)
             operator = f"X{middle}" if self.operator is None else self.operator
-            options: dict[str, Any] = {"method": self.method, "dtype": self.precision, "kernel": self.kernel}
-            options |= {"devices": self._devices(), "observe": [otoc, Occupation(), RightEnd(), TotalWeight()]}
+            options: dict[str, Any] = {
+                "method": self.method,
+                "dtype": self.precision,
+                "kernel": self.kernel,
+            }
+            options |= {
+                "devices": self._devices(),
+                "observe": [otoc, Occupation(), RightEnd(), TotalWeight()],
+            }
             if self.dry_run:
                 return print(plan(circuit, operator, self.steps, **options))
             options |= {"checkpoint": self.checkpoint, "checkpoint_every": self.checkpoint_every}
             run = evolve(circuit, operator, self.steps, progress=None, **options)
             draw = plot.light_cone if self.grid is None else plot.snapshots
             self.files.write(run.to_xarray, lambda: draw(run))
-            print(f"{operator.strip()} under {circuit.ensembles[0]!r}\n{repr(run).rpartition(chr(10))[0]}\n\n{_table(run)}")
+            print(
+                f"{operator.strip()} under {circuit.ensembles[0]!r}\n{repr(run).rpartition(chr(10))[0]}\n\n{_table(run)}"
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,9 +183,17 @@ class Validate:
     def run(self) -> None:
         with self.files.prepared():
             gates = self.gates.build()
-            options: dict[str, Any] = {"order": self.order, "long_sites": self.long_sites, "kernel": self.kernel}
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report has them.
-                report = validate(gates, self.sites, self.steps, dtype=self.precision, progress=None, **options)
+            options: dict[str, Any] = {
+                "order": self.order,
+                "long_sites": self.long_sites,
+                "kernel": self.kernel,
+            }
+            with warnings.catch_warnings(
+                action="ignore", category=AccuracyWarning
+            ):  # The report has them.
+                report = validate(
+                    gates, self.sites, self.steps, dtype=self.precision, progress=None, **options
+                )
             self.files.write(report.to_xarray, lambda: plot.validation(report))
             print(report.to_json() if self.json else report)
 
@@ -196,8 +229,22 @@ class Front:
                 figures["velocity_sampling_error"] = error
                 rows.append(("sampling error of v_B", f"{error:.2g}"))
         if self.json:
-            return print(json.dumps(theory.json_safe({"gates": repr(gates), **figures, "warnings": notes}), indent=2))
-        rows += [("Relaxation to the binary form", ""), ("bound tau_b", theory.decay_text(figures["relaxation_time"]))]
+            return print(
+                json.dumps(
+                    theory.json_safe({"gates": repr(gates), **figures, "warnings": notes}), indent=2
+                )
+            )
+        rows += [
+            ("Relaxation to the binary form", ""),
+            ("bound tau_b", theory.decay_text(figures["relaxation_time"])),
+        ]
         if figures["wall"]:
-            rows += [("Domain wall: excess of non-identity k sites behind the end", ""), *theory.wall_rows(figures["wall"])]
-        print(f"{gates!r}\n\n{theory.as_text(rows)}", *(f"Warning: {note}" for note in notes), sep="\n")
+            rows += [
+                ("Domain wall: excess of non-identity k sites behind the end", ""),
+                *theory.wall_rows(figures["wall"]),
+            ]
+        print(
+            f"{gates!r}\n\n{theory.as_text(rows)}",
+            *(f"Warning: {note}" for note in notes),
+            sep="\n",
+        )

@@ -14,7 +14,9 @@ from ..studies.optimize import optimize
 from ..studies.sweep import sweep
 from .outputs import Outputs
 
-Quantity = Literal["butterfly_velocity", "diffusion_constant", "relaxation_time", "mean_depth", "mean_delta"]
+Quantity = Literal[
+    "butterfly_velocity", "diffusion_constant", "relaxation_time", "mean_depth", "mean_delta"
+]
 
 _TABLE_ROWS = 50
 _STARTS = {"alpha": (0.1, 0.9), "lam": (0.05, 2.0), "phases": (-np.pi, np.pi)}
@@ -36,7 +38,9 @@ def _values(flag: str, text: str) -> np.ndarray:
         first, last, count = text.split(":")
         return np.linspace(float(first), float(last), integer("count", int(count), 1))
     except ValueError:
-        raise ValueError(f"--{flag} needs FIRST:LAST:COUNT or a list like 0.1,0.5; got {text!r}") from None
+        raise ValueError(
+            f"--{flag} needs FIRST:LAST:COUNT or a list like 0.1,0.5; got {text!r}"
+        ) from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,20 +82,31 @@ class Sweep:
     """Order of the hierarchy; even (12 if left out)."""
 
     def run(self) -> None:
-        given = {n for _, names in FAMILIES.values() for n in names if getattr(self, n, None) is not None}
+        given = {
+            n for _, names in FAMILIES.values() for n in names if getattr(self, n, None) is not None
+        }
         family = next((name for name, (_, names) in FAMILIES.items() if set(names) == given), None)
         if family is None:
-            raise ValueError("give --alpha, or --lam, or --theta and --phi, or --a, --b and --c; such as --alpha 0:1:21")
+            raise ValueError(
+                "give --alpha, or --lam, or --theta and --phi, or --a, --b and --c; such as --alpha 0:1:21"
+            )
         make, names = _family(family, self.q)
         grid = {name: _values(name, getattr(self, name)) for name in names}
         varied = [name for name in names if len(grid[name]) > 1] or names[:1]
         if self.files.plot is not None and len(varied) > 2:
-            raise ValueError("--plot can show two varying parameters at most; give the third one value")
+            raise ValueError(
+                "--plot can show two varying parameters at most; give the third one value"
+            )
         with self.files.prepared():
             out = self.files.out
             path = out if out is not None and out.suffix.lower() != ".csv" else None
-            table = sweep(make, grid, list(self.quantity), gradient=self.gradient, order=self.order, path=path)
-            self.files.write(lambda: table, lambda: plot.sweep(table.squeeze([n for n in names if n not in varied])))
+            table = sweep(
+                make, grid, list(self.quantity), gradient=self.gradient, order=self.order, path=path
+            )
+            self.files.write(
+                lambda: table,
+                lambda: plot.sweep(table.squeeze([n for n in names if n not in varied])),
+            )
         frame = table.drop_vars("finished").to_dataframe().reset_index()
         print(frame.to_string(index=False, max_rows=_TABLE_ROWS, float_format="{:.10g}".format))
 
@@ -135,15 +150,26 @@ class Optimize:
         make, names = _family(self.ensemble, self.q)
         random = np.random.default_rng(integer("--seed", self.seed, 0))
         starts = [
-            {n: random.uniform(*_STARTS.get(n, (0.1, 0.7)), self.q**2 if n == "phases" else ()) for n in names}
+            {
+                n: random.uniform(*_STARTS.get(n, (0.1, 0.7)), self.q**2 if n == "phases" else ())
+                for n in names
+            }
             for _ in range(integer("--starts", self.starts, 1))
         ]
         with self.files.prepared():
-            options: dict[str, Any] = {"goal": self.goal, "target": self.target, "order": self.order}
+            options: dict[str, Any] = {
+                "goal": self.goal,
+                "target": self.target,
+                "order": self.order,
+            }
             bounds = {"alpha": (0.0, 1.0)} if "alpha" in names else None
             best = optimize(make, starts, self.quantity, bounds=bounds, steps=self.steps, **options)
             self.files.write(best.to_xarray, lambda: plot.history(best))
         found = {name: value.tolist() for name, value in best.parameters.items()}
-        data = {"parameters": found, self.quantity: best.value.tolist(), "converged": best.converged}
+        data = {
+            "parameters": found,
+            self.quantity: best.value.tolist(),
+            "converged": best.converged,
+        }
         print(json.dumps(data, indent=2) if self.json else best)
         return 0 if best.converged else 1

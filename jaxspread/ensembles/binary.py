@@ -29,7 +29,9 @@ class Forgetful(Ensemble):
         require_matrix(left.count * right.count)
         read = constant(np.kron(left.to(binary), right.to(binary)))
         write = constant(np.kron(binary.to(left), binary.to(right)))
-        return jnp.einsum("ga,ap,ph->gh", read, self.binary_transition(), write, precision="highest")
+        return jnp.einsum(
+            "ga,ap,ph->gh", read, self.binary_transition(), write, precision="highest"
+        )
 
     def levels_read(self, levels: Levels) -> Levels:
         return levels.projected()

@@ -64,7 +64,9 @@ def stack_problems(unitaries: Any, weights: Any) -> list[Problem]:
 
 def polished(unitaries: Array) -> Array:
     """One Newton step towards the unitary group, so that rounded gates still conserve weight."""
-    cube = jnp.einsum("nij,nkj,nkl->nil", unitaries, unitaries.conj(), unitaries, precision="highest")
+    cube = jnp.einsum(
+        "nij,nkj,nkl->nil", unitaries, unitaries.conj(), unitaries, precision="highest"
+    )
     return (3 * unitaries - cube) / 2
 
 

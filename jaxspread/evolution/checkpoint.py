@@ -58,7 +58,9 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, job: Job) -> None:
         if is_traced((job.circuit, job.initial, job.observables, jax.numpy.zeros(()))):
-            raise ValueError("a run under jit, grad or vmap cannot checkpoint; leave checkpoint out")
+            raise ValueError(
+                "a run under jit, grad or vmap cannot checkpoint; leave checkpoint out"
+            )
         self.folder, self.job = Path(folder).absolute(), job
         start = describe_start(job.initial)
         if isinstance(job.initial, Weights):
@@ -81,7 +83,9 @@ class Checkpoint:
         check_writable(self.folder / _INDEX)
 
     def _refuse(self, why: str) -> ValueError:
-        return ValueError(f"the checkpoint in {self.folder} {why}; remove it or choose another folder")
+        return ValueError(
+            f"the checkpoint in {self.folder} {why}; remove it or choose another folder"
+        )
 
     def _synchronise(self, name: str) -> None:
         if self.job.backend.mesh is not None and jax.process_count() > 1:
@@ -151,7 +155,10 @@ class Checkpoint:
         if backend.mesh is not None and layout.shape[0] % backend.devices == 0:
             place = NamedSharding(backend.mesh, ROWS)
         else:
-            place, backend = jax.sharding.SingleDeviceSharding(self.job.device), Backend(backend.build)
+            place, backend = (
+                jax.sharding.SingleDeviceSharding(self.job.device),
+                Backend(backend.build),
+            )
         if header["shards"] is None:
             values = jax.device_put(file["state"].reshape(layout.shape), place)
         else:

@@ -85,7 +85,9 @@ def evolve(
     with jax.default_device(job.device) if alone else contextlib.nullcontext():
         weights, records = _run(job, plan, store, checkpoint_every, progress)
     device = job.device.device_kind + (f" x {plan.backend.devices}" if plan.backend.mesh else "")
-    return Run(records, weights, circuit, job.initial, job.method, device, summarise(job.observables))
+    return Run(
+        records, weights, circuit, job.initial, job.method, device, summarise(job.observables)
+    )
 
 
 def _transformations(tree: Any) -> tuple[bool, int]:
@@ -115,7 +117,9 @@ def _begin(
 
 
 @eqx.filter_jit
-def _enter(values: Array, old: Layout, new: Layout, source: Backend, target: Backend, dtype: Any) -> Array:
+def _enter(
+    values: Array, old: Layout, new: Layout, source: Backend, target: Backend, dtype: Any
+) -> Array:
     return regroup(values.astype(dtype), old, new, source, target)
 
 
@@ -150,7 +154,9 @@ def _run(
         for stage in stages:
             layout = Layout.balanced(stage.levels, backend.devices)
             # Always a new array: the layers overwrite it, and the old one may be the user's.
-            values = _enter(weights.values, weights.layout, layout, weights.backend, backend, job.dtype)
+            values = _enter(
+                weights.values, weights.layout, layout, weights.backend, backend, job.dtype
+            )
             weights = Weights(values, layout, backend, max(stage.start, resumed))
             traced = is_traced((circuit, job.observables, values))
             watched = not bar.disable and not traced
@@ -158,7 +164,13 @@ def _run(
             piece = (every or max(piece, 10)) if store else piece if watched else None
             for start, stop in _pieces(stage, resumed, piece):
                 values, rows = (_advance if traced else _advance_in_place)(
-                    (circuit, job.observables), values, layout, backend, start % period, stop - start, traced
+                    (circuit, job.observables),
+                    values,
+                    layout,
+                    backend,
+                    start % period,
+                    stop - start,
+                    traced,
                 )
                 weights = Weights(values, layout, backend, stop)
                 records.append(rows)

@@ -90,7 +90,11 @@ def _devices(devices: Any) -> list[Any] | None:
             raise ValueError(f"{devices} devices were asked for, but JAX has {jax.device_count()}")
         return jax.devices()[:devices]
     listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    if not listed or not all(hasattr(d, "platform") for d in listed) or len(set(listed)) < len(listed):
+    if (
+        not listed
+        or not all(hasattr(d, "platform") for d in listed)
+        or len(set(listed)) < len(listed)
+    ):
         raise ValueError("devices must be a count, or a list of distinct ones from jax.devices()")
     return listed
 
@@ -131,7 +135,9 @@ def read_job(
         name_observables(observe, sites, q, circuit.noise is not None),
         float_type(dtype),
         Backend.choose(kernel, devices),
-        next((d for d in devices or () if d.process_index == jax.process_index()), default_device()),
+        next(
+            (d for d in devices or () if d.process_index == jax.process_index()), default_device()
+        ),
     )
 
 
@@ -164,9 +170,15 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
     layout = Layout(max((stage.levels for stage in stages), key=entry_count), 0)
     layers = [as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)]
     derivative = Backend(None, backend.mesh)
-    depth = max(derivative.passes(job.device.platform, layout.counts, s) for s in layers) if gradient else 0
+    depth = (
+        max(derivative.passes(job.device.platform, layout.counts, s) for s in layers)
+        if gradient
+        else 0
+    )
     gates = [math.prod(layout.counts[k] for k in gate) ** 2 for sites in layers for gate in sites]
-    tables = 64 * math.isqrt(entry_count(layout.levels)) + 2 * sum(gates) + 8 * max(gates, default=0)
+    tables = (
+        64 * math.isqrt(entry_count(layout.levels)) + 2 * sum(gates) + 8 * max(gates, default=0)
+    )
     records = 2 * (job.steps + 1) * (circuit.sites + 1) * len(job.observables)
     entries = _peak_entries(job, stages, depth, gradient) + tables + records
     # Devices that stand for parts of one CPU share its memory.
@@ -189,7 +201,9 @@ def refusal(job: Job, plan: Plan, gradient: bool, batch: int) -> MemoryError:
     extras = ["their gradient"] * gradient + [f"a batch of {batch}"] * (batch > 1)
     per_site = job.circuit.q**2 if job.method == "dense" else 2
     active = max(len(Layout(stage.levels, 0).active) for stage in plan.stages)
-    excess = math.ceil((math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))) / math.log(per_site))
+    excess = math.ceil(
+        (math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))) / math.log(per_site)
+    )
     where = "" if job.method == "dense" else " in the light cone"
     ways = [f"about {active - excess} sites{where} would fit"] if active - excess >= 2 else []
     others = {"method='compact'": {"method": "compact"}} if job.method == "dense" else {}

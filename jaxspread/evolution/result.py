@@ -106,7 +106,11 @@ class Run(eqx.Module):
         facts = {"method": self.method, "kernel": self.kernel, "device": self.device}
         facts |= {"q": self.circuit.q, "shape": np.array(self.circuit.shape)}
         dataset = xarray.Dataset(variables, attrs=netcdf.attributes("run", settings) | facts)
-        counted = {axis: np.arange(dataset.sizes[axis]) for axis in ("site", "size") if axis in dataset.dims}
+        counted = {
+            axis: np.arange(dataset.sizes[axis])
+            for axis in ("site", "size")
+            if axis in dataset.dims
+        }
         return dataset.assign_coords(time=self.times, **counted)
 
     def save(self, path: PathLike) -> None:

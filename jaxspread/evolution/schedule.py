@@ -99,7 +99,9 @@ def _shardable(circuit: Circuit, levels: Row, devices: int) -> Row:
         if site is not None:
             row[site] = Levels.binary(circuit.q)
         layout = Layout(tuple(row), 0)
-        layers = (as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period))
+        layers = (
+            as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)
+        )
         if all(plan_exchange(layout.counts, sites, devices) for sites in layers):
             return tuple(row)
     raise ValueError(
@@ -120,7 +122,9 @@ def schedule(
     else:
         binary = method == "binary"
         levels = tuple(site.projected() if binary else site for site in initial)
-        stages = _merge(_needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)])
+        stages = _merge(
+            _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        )
     if devices == 1:
         return stages
     # One shape throughout, so that the state never has to be dealt out again.

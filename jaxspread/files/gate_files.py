@@ -24,7 +24,11 @@ def _from_npy(data: bytes) -> np.ndarray:
     stream, npy = io.BytesIO(data), np.lib.format
     try:
         with warnings.catch_warnings(action="ignore"):
-            read = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+            read = (
+                npy.read_array_header_1_0
+                if npy.read_magic(stream) == (1, 0)
+                else npy.read_array_header_2_0
+            )
             shape, fortran, dtype = read(stream)
     except Exception:  # NumPy parses the header as Python, with all the errors that allows.
         raise ValueError("its .npy header is damaged; save the array again") from None
@@ -32,7 +36,9 @@ def _from_npy(data: bytes) -> np.ndarray:
         raise ValueError(f"it holds {dtype} data, and pickles are never loaded; save plain numbers")
     if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
         raise ValueError(f"its length does not match its shape {shape}; it is cut short or damaged")
-    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
+    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(
+        shape, order="F" if fortran else "C"
+    )
 
 
 def _from_npz(data: bytes, name: str | None) -> np.ndarray:
@@ -41,13 +47,19 @@ def _from_npz(data: bytes, name: str | None) -> np.ndarray:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         member = members.get(name) if name or len(members) != 1 else next(iter(members.values()))
         with archive.open(member) if member else io.BytesIO() as stream:
-            content = stream.read(BINARY_LIMIT + 1) if member and member.file_size <= BINARY_LIMIT else None
+            content = (
+                stream.read(BINARY_LIMIT + 1)
+                if member and member.file_size <= BINARY_LIMIT
+                else None
+            )
     except Exception:  # zipfile and each decompressor have their own errors.
         raise ValueError("the archive is damaged or cut short; save it again") from None
     if not members:
         raise ValueError("the archive has no NumPy arrays; export a spreadsheet as CSV")
     if member is None:
-        raise ValueError(f"it holds {list(members)!r:.100}; save one array alone, or choose it by name")
+        raise ValueError(
+            f"it holds {list(members)!r:.100}; save one array alone, or choose it by name"
+        )
     if content is None:
         raise ValueError(f"its array unpacks to more than the limit of {BINARY_LIMIT >> 20} MiB")
     return _from_npy(content)
@@ -59,7 +71,9 @@ def _numbers(path: Path, name: str | None) -> np.ndarray:
     with path.open("rb") as stream:
         limit = BINARY_LIMIT if stream.read(6).startswith((_NPY, _ZIP)) else TEXT_LIMIT
         if path.stat().st_size > limit:
-            raise ValueError(f"it is too large: the limit for this kind of file is {limit >> 20} MiB")
+            raise ValueError(
+                f"it is too large: the limit for this kind of file is {limit >> 20} MiB"
+            )
         stream.seek(0)
         data = stream.read(limit)
     if data.startswith(_NPY):
@@ -76,7 +90,9 @@ def _as_gate(array: np.ndarray, path: PathLike) -> np.ndarray:
             raise ValueError("eigenphases are real angles in radians, but these are complex")
         return array.real.astype(float).ravel()
     if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
-        raise ValueError(f"a gate is q^2 x q^2 (4x4, 9x9, ...), got {'x'.join(map(str, array.shape)) or 'one number'}")
+        raise ValueError(
+            f"a gate is q^2 x q^2 (4x4, 9x9, ...), got {'x'.join(map(str, array.shape)) or 'one number'}"
+        )
     local_dimension(array.shape[-1], "rows")
     with np.errstate(all="ignore"):
         gate = array.astype(complex)

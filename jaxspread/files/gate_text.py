@@ -15,10 +15,16 @@ _IMAGINARY = rf"(?:{_NUMBER}(?: ?\* ?)?)?(?:im|i|j)"
 _TERM = re.compile(rf"([+-]?)({_NUMBER})?(?: ?\* ?)?(im|i|j)?")
 _END = r"(?![^ ])"
 # "1 -2j" is one entry where NumPy pads its columns, and two in a table written by hand.
-_PADDED = re.compile(rf"([+-]?{_NUMBER}) ?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}")
-_TIGHT = re.compile(rf"([+-]?{_NUMBER})(?: (?=. ))?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}")
+_PADDED = re.compile(
+    rf"([+-]?{_NUMBER}) ?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
+)
+_TIGHT = re.compile(
+    rf"([+-]?{_NUMBER})(?: (?=. ))?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
+)
 _JULIA_TITLE = re.compile(r"[0-9]+(?:[x×][0-9]+|-element) ")
-_PREFIX = re.compile(r"^(?:[a-z_][\w.]{0,40} ?= ?)?(?:(?:np\.|jnp\.)?(?:array|matrix)\(|complexf64(?=\[))?")
+_PREFIX = re.compile(
+    r"^(?:[a-z_][\w.]{0,40} ?= ?)?(?:(?:np\.|jnp\.)?(?:array|matrix)\(|complexf64(?=\[))?"
+)
 _WORD = re.compile(r"(?<![0-9.a-z])(?!(?:im|i|j|nan|inf)\b)[^\W0-9_]")
 _MOST_ENTRIES = 100**2
 
@@ -37,7 +43,9 @@ def decode(data: bytes) -> str:
             raise ValueError(f"the text is cut short or is not valid {encoding.upper()}") from None
         text = data.decode("latin-1")
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
-        raise ValueError("this is neither text nor a .npy or .npz file; save it in one of those forms")
+        raise ValueError(
+            "this is neither text nor a .npy or .npz file; save it in one of those forms"
+        )
     return text
 
 
@@ -52,7 +60,9 @@ def _lines(text: str) -> Iterator[Row]:
         if not line.strip(" \t,;"):
             continue
         first = re.split(r"[ \t,;]", line.lstrip(" \t,;[{("), maxsplit=1)[0]
-        wordy = _WORD.match(first.lstrip("-=*< ")) or (_WORD.search(line) and not _TIGHT.match(first.rstrip(")")))
+        wordy = _WORD.match(first.lstrip("-=*< ")) or (
+            _WORD.search(line) and not _TIGHT.match(first.rstrip(")"))
+        )
         if not started and (_JULIA_TITLE.match(line) or wordy or not line.strip("-=*")):
             continue
         started = True
@@ -74,8 +84,12 @@ def _rows(lines: list[Row]) -> list[Row]:
                 rows[-1][1].append(piece)
         joined = [(number, " ".join(pieces)) for number, pieces in rows]
         return [(number, text) for number, text in joined if text.strip(" \t,;)")]
-    if opened or (len(lines) == 1 and re.search(r";[^;]*[0-9j](?: |,[^;]*,)[^;]*[0-9]", whole[:4096])):
-        parts = [(n, part) for n, line in lines for part in re.sub(r"[\[\]{}]", " ", line).split(";")]
+    if opened or (
+        len(lines) == 1 and re.search(r";[^;]*[0-9j](?: |,[^;]*,)[^;]*[0-9]", whole[:4096])
+    ):
+        parts = [
+            (n, part) for n, line in lines for part in re.sub(r"[\[\]{}]", " ", line).split(";")
+        ]
         return [(number, text) for number, text in parts if text.strip(" \t,)")]
     return lines
 
@@ -101,8 +115,12 @@ def _entries(row: Row, decimal_comma: bool, entry: re.Pattern[str]) -> list[comp
                 match = entry.match(cell, position)
                 if match is None:
                     word = cell[position:].split()[0]
-                    raise ValueError(f"line {number}: {word!r:.30} is not a number like 0.5 or 1+2j")
-                values.append(_value(match[4]) if match[4] else _value(match[1]) + _value(match[2] + match[3]))
+                    raise ValueError(
+                        f"line {number}: {word!r:.30} is not a number like 0.5 or 1+2j"
+                    )
+                values.append(
+                    _value(match[4]) if match[4] else _value(match[1]) + _value(match[2] + match[3])
+                )
                 position = match.end() + 1
                 if len(values) > _MOST_ENTRIES:
                     raise ValueError(f"line {number}: more than {_MOST_ENTRIES} entries")
@@ -138,7 +156,11 @@ def parse_table(text: str) -> np.ndarray:
     body = "\n".join(text for _, text in rows)
     commas = [False]
     if re.search(r"[0-9],[0-9]", body):
-        commas = [True] if re.search(r"[;\t] ?[^\s,;]", re.sub(r"(?m)(^|,)\s+", "", body)) else [False, True]
+        commas = (
+            [True]
+            if re.search(r"[;\t] ?[^\s,;]", re.sub(r"(?m)(^|,)\s+", "", body))
+            else [False, True]
+        )
     outcomes: list[np.ndarray | ValueError] = []
     for decimal_comma in commas:
         for entry in (_TIGHT, _PADDED):

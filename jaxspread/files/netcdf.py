@@ -69,12 +69,16 @@ def _write_table(dataset: "xarray.Dataset", path: Path) -> None:
     shapes = sorted({v.dims for v in dataset.data_vars.values()}, key=lambda d: (-len(d), d))
     left, frames = dict(dataset.data_vars), []
     for dims in shapes:
-        names = [name for name, v in left.items() if set(v.dims) <= set(dims) and (v.dims or not dims)]
+        names = [
+            name for name, v in left.items() if set(v.dims) <= set(dims) and (v.dims or not dims)
+        ]
         part = dataset[names]
         if names and dims:
             frames.append(part.to_dataframe(dim_order=dims).reset_index().astype(object))
         elif names:
-            frames.append(pandas.DataFrame([{name: part[name].item() for name in names}], dtype=object))
+            frames.append(
+                pandas.DataFrame([{name: part[name].item() for name in names}], dtype=object)
+            )
         for name in names:
             del left[name]
     table = pandas.concat(frames) if frames else pandas.DataFrame()

@@ -48,11 +48,15 @@ def large_q_limit(gates: Poisson | Brownian) -> Drift:
     """
     if isinstance(gates, Poisson):
         alpha = gates.checked().alpha
-        leave = ((1 - alpha.real) * (1 + alpha.real) - alpha.imag**2) * (1 + (alpha * alpha.conj()).real)
+        leave = ((1 - alpha.real) * (1 + alpha.real) - alpha.imag**2) * (
+            1 + (alpha * alpha.conj()).real
+        )
     elif isinstance(gates, Brownian):
         leave = -jnp.expm1(-2 * gates.checked().lam)
     else:
-        raise ValueError(f"the large-q limit needs Poisson or Brownian gates, got {type(gates).__name__}")
+        raise ValueError(
+            f"the large-q limit needs Poisson or Brownian gates, got {type(gates).__name__}"
+        )
     return Drift(leave / (2 - leave), 4 * (1 - leave) * leave / (2 - leave) ** 3)
 
 

@@ -53,7 +53,9 @@ def layer_change(rates: Array, q: int, order: int) -> Callable[[Array], Array]:
     # The end's gate holds IX, XI or XX, and n / 2 gates follow it. They act in fused blocks.
     near = min(order // 2, 2)
     blocks = [_together(rates[1:, 1:], rates, near)]
-    blocks += [_together(rates, rates, min(left, 3) - 1) for left in range(order // 2 - near, 0, -3)]
+    blocks += [
+        _together(rates, rates, min(left, 3) - 1) for left in range(order // 2 - near, 0, -3)
+    ]
     site, size = bulk(q, 1, rates.dtype), 2**order
 
     def change(density: Array) -> Array:
@@ -77,7 +79,9 @@ def runs(rates: Array, density: Array, q: int) -> tuple[Array, Array]:
         partner = density[BEHIND] * bulk(q, 1, density.dtype)
     else:
         partner = density[BEHIND].reshape(2, -1).sum(1)
-    return -rates[XI, XI] * density[AHEAD].sum(), partner[0] * rates[IX, XI] + partner[1] * rates[XX, XI]
+    return -rates[XI, XI] * density[AHEAD].sum(), partner[0] * rates[IX, XI] + partner[1] * rates[
+        XX, XI
+    ]
 
 
 def excess_by_row(density: Array, q: int) -> Array:

@@ -30,7 +30,9 @@ def _evolve(
         value = jnp.cumsum(ends[::-1])[::-1][index] + ends[index] / (n - 1)
         if not delta or order == 0:
             return value
-        excess = jnp.pad(excess_by_row(density, gates.q).reshape(-1, order), ((1, order + 1), (0, 0)))
+        excess = jnp.pad(
+            excess_by_row(density, gates.q).reshape(-1, order), ((1, order + 1), (0, 0))
+        )
         depth = np.arange(order)[None, :]
         ahead = jnp.clip(distances[:, None] + time + 3 - start + depth, 0, len(ends) - 1)
         return value + n / (n - 1) * excess[ahead, depth].sum(1)
@@ -73,7 +75,9 @@ def front_otoc(
     """
     gates, steps = binary_ensemble(gates, q), integer("steps", steps, 0)
     choice("side", side, ("right", "left"))
-    distances = np.array([min(integer("distance", s, 0), 2**30) for s in np.ravel(distance).tolist()], int)
+    distances = np.array(
+        [min(integer("distance", s, 0), 2**30) for s in np.ravel(distance).tolist()], int
+    )
     if choice("form", form, ("hierarchy", "erfc")) == "erfc":
         front = checked_front(gates, order, side, None, diffusion=True)
         times = np.arange(steps + 1)[:, None]

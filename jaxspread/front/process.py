@@ -56,7 +56,9 @@ def onset(gates: Ensemble, side: str) -> Array:
 
     v_B is homogeneous in the rates there but not linear, so its one-sided derivative needs this.
     """
-    leaves, rest = eqx.partition(jax.lax.stop_gradient(eqx.filter(gates, eqx.is_array)), eqx.is_inexact_array)
+    leaves, rest = eqx.partition(
+        jax.lax.stop_gradient(eqx.filter(gates, eqx.is_array)), eqx.is_inexact_array
+    )
     rest = eqx.combine(rest, eqx.filter(gates, eqx.is_array, inverse=True))
     outward = jax.tree.map(lambda x: jnp.where(x == 0, 1, x), leaves)
     _, slope = jax.jvp(lambda x: eqx.combine(x, rest).binary_transition(), (leaves,), (outward,))

@@ -66,7 +66,9 @@ def log_contraction(gates: Any) -> Array:
     below_one = (change * (2 + change) + imaginary**2).max()
     near, zero = square > 0.5, square == 0
     far = jnp.log(jnp.where(zero, 1, square))
-    return jnp.where(zero, -jnp.inf, jnp.where(near, jnp.log1p(jnp.where(near, below_one, 0)), far) / 2)
+    return jnp.where(
+        zero, -jnp.inf, jnp.where(near, jnp.log1p(jnp.where(near, below_one, 0)), far) / 2
+    )
 
 
 def _by_matrix(gates: Ensemble) -> Array:
@@ -122,7 +124,12 @@ def measured_decay(distances: Any) -> Decay:
     0.1654
     """
     values = np.asarray(distances)
-    if values.ndim != 1 or len(values) < 2 or values.dtype.kind != "f" or not np.isfinite(values).all():
+    if (
+        values.ndim != 1
+        or len(values) < 2
+        or values.dtype.kind != "f"
+        or not np.isfinite(values).all()
+    ):
         raise ValueError("distances must be finite floats, one per time, for at least two times")
     above = values > rounding_floor(values.dtype)
     count = len(values) if above.all() else int(above.argmin())
@@ -130,4 +137,6 @@ def measured_decay(distances: Any) -> Decay:
         return Decay(0.0, 0.0, 0)
     times = np.arange(count)[count // 3 if count > 4 else 0 :]
     slope = float(np.polyfit(times, np.log(values[times].astype(float)), 1)[0])
-    return Decay(float(np.exp(slope)), -1 / slope if slope < -1e-12 else float("inf"), len(times) - 1)
+    return Decay(
+        float(np.exp(slope)), -1 / slope if slope < -1e-12 else float("inf"), len(times) - 1
+    )

@@ -1,6 +1,6 @@
 """The steady state of the hierarchy, and the drift and spread of the end in it."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,8 +10,9 @@ from jax import Array
 
 from ..checks import Problem, enforce
 from ..ensembles.base import Ensemble
+from ..kernels import native
 from .hierarchy import AHEAD, BEHIND, bulk, layer_change, runs
-from .krylov import bicgstab
+from .krylov import Operator, bicgstab
 from .process import cannot_grow, onset, rates_of, total_rate, weak_rates
 
 COPIES = 64
@@ -54,7 +55,10 @@ def _rescale(rows: Array, scale: Array, extra: Array | float = 0.0) -> Array:
     return jnp.stack([slow + fast, slow - fast]) / 2
 
 
-def _solve(rates: Array, scale: Array, q: int, order: int, target: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("q", "order", "use_native"))
+def _solve(
+    rates: Array, scale: Array, q: int, order: int, target: Array, use_native: bool
+) -> tuple[Array, Array]:
     """Solve with (1 - layer), rescaled, and made regular by a term in the density's sum."""
     change, anchor = layer_change(rates, q, order), bulk(q, order, rates.dtype)
 
@@ -62,14 +66,25 @@ def _solve(rates: Array, scale: Array, q: int, order: int, target: Array) -> tup
         swap = (density - density[::-1]) / 2
         return _rescale(-change(density), scale, anchor * density.sum()) + swap
 
-    def adjoint(transposed: Callable[[Array], Array], target: Array) -> tuple[Array, Array]:
-        value, failed = bicgstab(transposed, target)
+    def solve(matrix: Operator, target: Array, transposed: bool = False) -> tuple[Array, Array]:
+        if not use_native:
+            return bicgstab(matrix, target)
+        return jax.lax.platform_dependent(
+            target,
+            cpu=lambda b: native.front_solve(rates, scale, b, 1 / q**2, transposed),
+            default=lambda b: bicgstab(matrix, b),
+        )
+
+    def adjoint(matrix: Operator, target: Array) -> tuple[Array, Array]:
+        value, failed = solve(matrix, target, transposed=True)
         return enforce(value, [(failed, _NOT_CONVERGED)]), failed
 
-    return jax.lax.custom_linear_solve(apply, target, bicgstab, adjoint, has_aux=True)
+    return jax.lax.custom_linear_solve(apply, target, solve, adjoint, has_aux=True)
 
 
-def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Array, Array, Array | None, Array]:
+def solve_rates(
+    rates: Array, q: int, order: int, diffusion: bool, use_native: bool
+) -> tuple[Array, Array, Array | None, Array]:
     """The density, v_B, D and a flag for failure, for rates that can grow an operator.
 
     Averaged over two successive layers, the end moves by +1 if it advances in both, by -1 if it
@@ -78,7 +93,7 @@ def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Arra
     """
     scale = jax.lax.stop_gradient(total_rate(rates))
     anchor = bulk(q, order, rates.dtype)
-    density, failed = _solve(rates, scale, q, order, jnp.stack([anchor, anchor]) / 2)
+    density, failed = _solve(rates, scale, q, order, jnp.stack([anchor, anchor]) / 2, use_native)
     forward, backward = runs(rates, density, q)
     velocity = forward - backward
     if not diffusion:
@@ -87,7 +102,7 @@ def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Arra
     change = layer_change(rates, q, order)
     ahead, behind = jax.vmap(lambda mask: mask * change(mask * density))(only)
     source = _rescale(ahead - behind - velocity * density, scale)
-    later, failed_too = _solve(rates, scale, q, order, source)
+    later, failed_too = _solve(rates, scale, q, order, source, use_native)
     then_forward, then_backward = runs(rates, later, q)
     spread = forward + backward - velocity**2 + 2 * (then_forward - then_backward)
     spread -= jax.lax.stop_gradient(jnp.minimum(spread, 0))  # Rounding, where D is exactly 0.
@@ -95,8 +110,8 @@ def solve_rates(rates: Array, q: int, order: int, diffusion: bool) -> tuple[Arra
 
 
 @eqx.filter_jit
-def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool) -> Front:
-    """`solve_rates` for any gates. Those that cannot grow an operator are flagged, not solved."""
+def _usable_rates(gates: Ensemble, side: str) -> tuple[Array, ...]:
+    """Rates that the solve can take, the factor on its results, and three flags for `Front`."""
     rates = rates_of(gates.binary_transition(), side)
     rate = total_rate(rates)
     tiny = jnp.finfo(rates.dtype).eps ** 2
@@ -109,8 +124,21 @@ def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool) -> Fron
     direction = jnp.where(cannot_grow(direction), weak_rates(gates.q), direction)
     stand_in = tiny * direction / total_rate(direction)
     usable = jnp.where(trivial | frozen, stand_in, rates).astype(rates.dtype)
-    density, velocity, spread, failed = solve_rates(usable, gates.q, order, diffusion)
-    factor = jnp.where(trivial, rate / tiny, 1)
-    velocity = jnp.where(swap, 1, velocity * factor)
+    return usable, jnp.where(trivial, rate / tiny, 1), trivial, frozen, swap
+
+
+@eqx.filter_jit
+def _front(
+    prepared: tuple[Array, ...], q: int, order: int, diffusion: bool, use_native: bool
+) -> Front:
+    rates, factor, trivial, frozen, swap = prepared
+    density, velocity, spread, failed = solve_rates(rates, q, order, diffusion, use_native)
     spread = None if spread is None else jnp.where(swap, 0, spread * factor)
-    return Front(density, velocity, spread, failed, trivial, frozen, swap)
+    return Front(
+        density, jnp.where(swap, 1, velocity * factor), spread, failed, trivial, frozen, swap
+    )
+
+
+def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool, use_native: bool) -> Front:
+    """`solve_rates` for any gates. Those that cannot grow an operator are flagged, not solved."""
+    return _front(_usable_rates(gates, side), gates.q, order, diffusion, use_native)

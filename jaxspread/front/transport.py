@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..checks import AccuracyWarning, choice, enforce, known
+from ..kernels import native
 from .hierarchy import check_order
 from .process import binary_ensemble
 from .stationary import COPIES, Front, solve_front
@@ -20,7 +21,9 @@ def checked_front(
     """The stationary front for a user's arguments; it raises where the result would be wrong."""
     order = check_order(DEFAULT_ORDER if order is None else order, COPIES)
     choice("side", side, ("right", "left"))
-    front = solve_front(binary_ensemble(gates, q), order, side, diffusion)
+    front = solve_front(
+        binary_ensemble(gates, q), order, side, diffusion, bool(native.instruction_sets())
+    )
     front = enforce(front, front.problems(profile))
     if known(front.swap):
         warnings.warn(

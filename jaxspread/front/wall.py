@@ -92,7 +92,9 @@ def profile_of(density: Array, q: int) -> DomainWall:
     ends = density.sum(1)[::-1]
     undefined = jnp.where(abs(behind_ends) > noise, jnp.copysign(jnp.inf, behind_ends), 0)
     absent = ends < noise
-    delta = jnp.where(absent, jax.lax.stop_gradient(undefined), behind_ends / jnp.where(absent, 1, ends))
+    delta = jnp.where(
+        absent, jax.lax.stop_gradient(undefined), behind_ends / jnp.where(absent, 1, ends)
+    )
     return DomainWall(excess, depth, norm, delta, q**2 * excess.sum())
 
 

@@ -35,7 +35,7 @@ def _library() -> ctypes.CDLL | None:
     if path is None:
         return None
     library = ctypes.CDLL(str(path))
-    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread"):
+    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread", "jaxspread_front"):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     integers = np.ctypeslib.ndpointer(np.int64)
     library.jaxspread_passes.argtypes = [integers, ctypes.c_int64, integers, ctypes.c_int64]
@@ -57,7 +57,9 @@ def passes(levels: Sequence[int], sites: Sites) -> int:
     """Sweeps over the state that one layer makes."""
     library = _library()
     assert library is not None
-    return library.jaxspread_passes(np.array(levels, np.int64), len(levels), _pairs(sites), len(sites))
+    return library.jaxspread_passes(
+        np.array(levels, np.int64), len(levels), _pairs(sites), len(sites)
+    )
 
 
 def layer(
@@ -92,3 +94,19 @@ def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares:
     shape = jax.ShapeDtypeStruct((len(rows), len(columns)), state.dtype)
     call = jax.ffi.ffi_call("jaxspread_spread", shape, vmap_method="sequential")
     return call(state, rows, columns, row_shares, shares)
+
+
+def front_solve(
+    rates: Array, scale: Array, target: Array, identity_share: float, transposed: bool
+) -> tuple[Array, Array]:
+    """The solution of the front's linear system, or of its transpose, and whether that failed."""
+    shapes = [jax.ShapeDtypeStruct(target.shape, target.dtype), jax.ShapeDtypeStruct((), bool)]
+    value, failed = jax.ffi.ffi_call("jaxspread_front", shapes, vmap_method="broadcast_all")(
+        rates,
+        scale,
+        target,
+        order=np.int64(target.shape[1].bit_length() - 1),
+        identity_share=np.float64(identity_share),
+        transposed=transposed,
+    )
+    return value, failed

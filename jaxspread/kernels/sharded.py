@@ -55,7 +55,9 @@ def local_problems(
 
     def merge(gates: Sequence[int], low: int, high: int) -> tuple[list[int], list[int], Sites]:
         merged = [*levels[:low], math.prod(levels[low:high]) // devices, *levels[high:]]
-        moved = tuple(tuple(s if s < low else s - (high - low - 1) for s in sites[g]) for g in gates)
+        moved = tuple(
+            tuple(s if s < low else s - (high - low - 1) for s in sites[g]) for g in gates
+        )
         return list(gates), merged, moved
 
     local = [g for g in range(len(sites)) if g not in remote]

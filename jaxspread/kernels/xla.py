@@ -54,7 +54,11 @@ def _arrange(levels: Sequence[int], sites: Sites, limit: int) -> tuple[list[_Blo
         site += width
         last = blocks[-1] if blocks else None
         # A single site is always worth joining: alone it would cost a whole pass.
-        room = max(limit, 64) if width == 1 or (last and len(last.parts) == 1 and last.size <= 4) else limit
+        room = (
+            max(limit, 64)
+            if width == 1 or (last and len(last.parts) == 1 and last.size <= 4)
+            else limit
+        )
         if last and ((last.idle and gate is None) or last.size * size <= room):
             blocks[-1] = _Block((*last.parts, (gate, size)))
         else:
@@ -83,7 +87,9 @@ def _rotate(state: Array, blocks: list[_Block], matrices: Sequence[Array]) -> Ar
 
 def _five_axes(state: Array, levels: Sequence[int], gate: tuple[int, ...]) -> Array:
     i, j = sorted(gate)
-    return state.reshape(math.prod(levels[:i]), levels[i], math.prod(levels[i + 1 : j]), levels[j], -1)
+    return state.reshape(
+        math.prod(levels[:i]), levels[i], math.prod(levels[i + 1 : j]), levels[j], -1
+    )
 
 
 def _distant_by_product(view: Array, matrix: Array) -> Array:

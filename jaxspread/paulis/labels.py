@@ -41,7 +41,9 @@ def pauli_matrices(q: int = 2) -> np.ndarray:
            [ 0., -1.]])
     """
     if q == 2:
-        return np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+        return np.array(
+            [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+        )
     m = np.arange(q)
     clock = np.exp(2j * np.pi * m / q)
     return np.array([np.roll(np.diag(clock**z), x, axis=0) for x in m for z in m])

@@ -37,14 +37,18 @@ def light_cone(run: Any, name: str = "otoc", *, ax: Any = None) -> Any:
     data, ax = _by_site(run, name)[name], axes(ax)
     extent = (-0.5, data.shape[1] - 0.5, int(data.time[0]) - 0.5, int(data.time[-1]) + 0.5)
     top = 1.0 if name.startswith("otoc") else None  # The first site starts at up to 2.
-    image = ax.imshow(data.values, origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top, cmap="viridis")
+    image = ax.imshow(
+        data.values, origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top, cmap="viridis"
+    )
     ax.figure.colorbar(image, ax=ax, label=label(name), extend="max" if top else "neither")
     ax.set(xlabel="site", ylabel=TIME)
     whole_ticks(ax.xaxis, ax.yaxis)
     return ax
 
 
-def otoc(run: Any, sites: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None) -> Any:
+def otoc(
+    run: Any, sites: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None
+) -> Any:
     """The OTOC against time at some sites; by default a few from the operator outwards."""
     data = _by_site(run, name)[name]
     first, reached = int(data.values[0].argmax()), np.flatnonzero(data.values.any(0))
@@ -66,8 +70,14 @@ def relaxation(run: Any, gates: Any = None, *, ax: Any = None) -> Any:
     dataset, ax = dataset_of(run, "binary_distance"), axes(ax)
     times, distances = dataset.time.values, dataset["binary_distance"].values
     ensembles = run.circuit.ensembles if hasattr(run, "circuit") else ()
-    gates = ensembles[0] if gates is None and len(ensembles) == 1 and ensembles[0].keeps_binary else gates
-    factor = json.loads(dataset.attrs.get("summary", "{}")).get("relaxation", {}).get("bound_factor")
+    gates = (
+        ensembles[0]
+        if gates is None and len(ensembles) == 1 and ensembles[0].keeps_binary
+        else gates
+    )
+    factor = (
+        json.loads(dataset.attrs.get("summary", "{}")).get("relaxation", {}).get("bound_factor")
+    )
     if gates is not None:
         time = float(relaxation_time(gates))
         factor = math.exp(-1 / time) if time else 0.0
@@ -98,7 +108,9 @@ def size_distribution(run: Any, times: Sequence[int] | None = None, *, ax: Any =
     return ax
 
 
-def snapshots(run: Any, times: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None) -> Any:
+def snapshots(
+    run: Any, times: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None
+) -> Any:
     """A record over the sites of a grid, one panel per time. ``ax`` holds one axes for each."""
     dataset = _by_site(run, name)
     shape = (1, *np.atleast_1d(dataset.attrs["shape"]))[-2:]
@@ -108,8 +120,12 @@ def snapshots(run: Any, times: Sequence[int] | None = None, name: str = "otoc", 
         raise ValueError(f"{len(chosen)} times need as many axes, got {len(row)}")
     top = min(1.0, float(dataset[name].max())) or 1.0
     for panel, time in zip(row, chosen, strict=True):
-        panel.imshow(dataset[name].sel(time=time).values.reshape(shape), vmin=0, vmax=top, cmap="viridis")
+        panel.imshow(
+            dataset[name].sel(time=time).values.reshape(shape), vmin=0, vmax=top, cmap="viridis"
+        )
         panel.set(xlabel="column", ylabel="row", title=f"$t = {time}$")
         whole_ticks(panel.xaxis, panel.yaxis)
-    row[0].figure.colorbar(row[-1].images[-1], ax=list(row), label=label(name), shrink=0.8, extend="max")
+    row[0].figure.colorbar(
+        row[-1].images[-1], ax=list(row), label=label(name), shrink=0.8, extend="max"
+    )
     return row if ax is None else ax

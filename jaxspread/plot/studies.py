@@ -18,8 +18,14 @@ def wall(result: Any, tol: float = 1e-3, *, ax: Any = None) -> Any:
     else:
         dataset = dataset_of(result, "dense_excess")
         names = {"stationary": "stationary", "dense": "dense run", "long": "long compact run"}
-        profiles = {text: dataset[f"{k}_excess"].values for k, text in names.items() if f"{k}_excess" in dataset}
-    for (name, excess), colour, marker in zip(profiles.items(), COLOURS, ("o-", "s", "x"), strict=False):
+        profiles = {
+            text: dataset[f"{k}_excess"].values
+            for k, text in names.items()
+            if f"{k}_excess" in dataset
+        }
+    for (name, excess), colour, marker in zip(
+        profiles.items(), COLOURS, ("o-", "s", "x"), strict=False
+    ):
         ax.plot(np.arange(1, len(excess) + 1), excess, marker, color=colour, label=name)
     ax.axhspan(-tol, tol, color="grey", alpha=0.25, lw=0, label=f"within {tol:g} of the bulk")
     ax.set(xlabel="sites behind the end, $k$", ylabel="excess of non-identity")
@@ -30,7 +36,9 @@ def wall(result: Any, tol: float = 1e-3, *, ax: Any = None) -> Any:
 
 def sweep(table: Any, name: str | None = None, tangents: int = 5, *, ax: Any = None) -> Any:
     """A swept quantity: a curve, with some tangents if there are gradients, or a colour map."""
-    names = [str(key) for key in table.data_vars if key != "finished" and not str(key).startswith("d_")]
+    names = [
+        str(key) for key in table.data_vars if key != "finished" and not str(key).startswith("d_")
+    ]
     name = name or names[0]
     data, ax = dataset_of(table, name)[name], axes(ax)
     if data.ndim == 2:
@@ -48,7 +56,15 @@ def sweep(table: Any, name: str | None = None, tangents: int = 5, *, ax: Any = N
         reach = np.array([-1, 0, 1]) * np.ptp(x) / 14
         for n, k in enumerate(np.linspace(0, len(x) - 1, tangents + 2)[1:-1].round().astype(int)):
             text = None if n else "tangents from the gradient"
-            ax.plot(x[k] + reach, y[k] + slopes.values[k] * reach, "o-", markevery=[1], ms=4, color=COLOURS[1], label=text)
+            ax.plot(
+                x[k] + reach,
+                y[k] + slopes.values[k] * reach,
+                "o-",
+                markevery=[1],
+                ms=4,
+                color=COLOURS[1],
+                label=text,
+            )
         ax.legend()
     ax.set(xlabel=label(data.dims[0]), ylabel=label(name))
     return ax
@@ -71,7 +87,9 @@ def _otoc_forms(dataset: Any, curves: Any, errors: Any) -> None:
     site = dataset.sizes["site"] // 2 + distance
     exact = dataset["otoc"].sel(site=site)
     curves.plot(dataset.time, exact, "o", color="black", ms=4, label="exact")
-    for (form, text), colour, dash in zip(OTOC_FORMS.items(), COLOURS, ("-", "--", ":"), strict=False):
+    for (form, text), colour, dash in zip(
+        OTOC_FORMS.items(), COLOURS, ("-", "--", ":"), strict=False
+    ):
         if f"otoc_{form}" not in dataset:
             continue
         data = dataset[f"otoc_{form}"]
@@ -81,6 +99,9 @@ def _otoc_forms(dataset: Any, curves: Any, errors: Any) -> None:
             data = data.sel(distance=distance)[dataset["unwrapped"].sel(distance=distance).values]
         curves.plot(data.time, data, dash, color=colour, label=text)
         errors.plot(data.time, data - exact, dash, marker=".", color=colour, label=text)
+    own = (dataset["otoc_binary"] - dataset["otoc"]).sel(site=site - distance)[1:]
+    errors.plot(own.time, own, "x-", color=COLOURS[3], label="binary form, at distance 0")
+    errors.set_yscale("symlog", linthresh=1e-4)
     curves.set(xlabel=TIME, ylabel=label("otoc"), title=f"OTOC at distance {distance}")
     errors.set(xlabel=TIME, ylabel="approximation $-$ exact", title="Error of each form")
     for ax in (curves, errors):
@@ -89,14 +110,25 @@ def _otoc_forms(dataset: Any, curves: Any, errors: Any) -> None:
 
 
 def _orders(dataset: Any, front: dict[str, Any] | None, ax: Any) -> None:
-    ax.set(xlabel="order $n$", ylabel="distance from the highest order", title="$v_B$ and $D$ by order")
+    ax.set(
+        xlabel="order $n$", ylabel="distance from the highest order", title="$v_B$ and $D$ by order"
+    )
     if front is None:
         ax.text(0.5, 0.5, "the front theory does not apply", ha="center", transform=ax.transAxes)
         return
-    for name, symbol, marker, colour in (("butterfly_velocity", "v_B", "o-", COLOURS[0]), ("diffusion_constant", "D", "s--", COLOURS[1])):
+    for name, symbol, marker, colour in (
+        ("butterfly_velocity", "v_B", "o-", COLOURS[0]),
+        ("diffusion_constant", "D", "s--", COLOURS[1]),
+    ):
         values = dataset[name].values
         gaps = np.maximum(abs(values[:-1] - values[-1]), 1e-16)
-        ax.semilogy(dataset["order"][:-1], gaps, marker, color=colour, label=f"${symbol}$ = {values[-1]:.8g}")
+        ax.semilogy(
+            dataset["order"][:-1],
+            gaps,
+            marker,
+            color=colour,
+            label=f"${symbol}$ = {values[-1]:.8g}",
+        )
     for name, slope in list(front["velocity_gradient"].items())[:4]:
         ax.plot([], [], " ", label=f"$dv_B/d$({label(name)}) = {slope:.5g}")
     whole_ticks(ax.xaxis)

@@ -1,5 +1,8 @@
 """Samples of the binary process, with error bars."""
 
+import collections
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +19,8 @@ from ..paulis.parsing import String, parse_operator
 from ..progress import progress_bar
 from .bits import WORD, Wiring, run_words, thresholds
 
-_CHUNK_WORDS = {"cpu": 2**15, "other": 2**23}  # In one state: a CPU wants it in its cache.
+# Words in one state, and gates handled at once. A CPU wants both small enough for its cache.
+_ON_CPU, _ELSEWHERE = (2**15, 4), (2**23, 2**20)
 
 
 class StringSamples(eqx.Module):
@@ -70,7 +74,9 @@ class StringSamples(eqx.Module):
         return f"{head}\n  v_B = {v.value:.5f} ± {v.error:.5f}, D = {d.value:.4f} ± {d.error:.4f}"
 
 
-def _light_cone(circuit: Circuit, strings: tuple[String, ...], steps: int) -> tuple[np.ndarray, int]:
+def _light_cone(
+    circuit: Circuit, strings: tuple[String, ...], steps: int
+) -> tuple[np.ndarray, int]:
     """The sites that a run can reach, and for how many layers the right end feels no boundary."""
     reached = np.zeros(circuit.sites, bool)
     reached[[site for string in strings for site, _ in string]] = True
@@ -87,16 +93,21 @@ def _light_cone(circuit: Circuit, strings: tuple[String, ...], steps: int) -> tu
     return np.flatnonzero(reached), free
 
 
-def _wiring(circuit: Circuit, sites: np.ndarray) -> Wiring:
+def _wiring(circuit: Circuit, sites: np.ndarray, block: int) -> Wiring:
     row = {site: k for k, site in enumerate(sites.tolist())}
-    layers = [[(row[i], row[j], k) for k, i, j in layer if i in row and j in row] for layer in circuit.bonds]
+    layers = [
+        [(row[i], row[j], k) for k, i, j in layer if i in row and j in row]
+        for layer in circuit.bonds
+    ]
     width = max(1, *map(len, layers))
+    block = min(block, width)
+    width += -width % block
     table = np.array([layer + [(len(row), len(row), 0)] * (width - len(layer)) for layer in layers])
     source = np.tile(2 * width + np.arange(len(row)), (len(layers), 1))
     for phase, layer in enumerate(layers):
         for g, (i, j, _) in enumerate(layer):
             source[phase, [i, j]] = g, width + g
-    return Wiring(*table.transpose(2, 0, 1), source)
+    return Wiring(*table.transpose(2, 0, 1).reshape(3, len(layers), -1, block), source)
 
 
 def _pack(bits: np.ndarray) -> np.ndarray:
@@ -137,41 +148,62 @@ def sample_strings(
     >>> bool(abs(found.velocity - 0.6) < 4 * found.velocity_error)
     True
     """
-    circuit, steps, samples = as_circuit(circuit), integer("steps", steps, 0), integer("samples", samples, 2)
+    circuit, steps, samples = (
+        as_circuit(circuit),
+        integer("steps", steps, 0),
+        integer("samples", samples, 2),
+    )
     if is_traced((circuit, key, operator)):
         raise ValueError("sample_strings cannot run under jit, grad or vmap; evolve can")
     if circuit.noise is not None:
         raise ValueError("sample_strings follows noiseless circuits only; use evolve for noise")
     if not isinstance(key, Array):
         key = jax.random.key(integer("key (a JAX random key or a seed)", key, 0))
-    masks = thresholds(np.stack([_transition(binary_ensemble(gates)) for gates in circuit.ensembles]))
+    masks = thresholds(
+        np.stack([_transition(binary_ensemble(gates)) for gates in circuit.ensembles])
+    )
     strings, weights = parse_operator(operator, circuit.sites, circuit.q)
-    require_memory(80 * (steps + 1) * circuit.sites, "the table of results", "use fewer steps or sites")
+    require_memory(
+        80 * (steps + 1) * circuit.sites, "the table of results", "use fewer steps or sites"
+    )
     sites, free = _light_cone(circuit, strings, steps)
     sites = sites if len(sites) else np.zeros(1, int)
     duration = free // 2 // circuit.period * circuit.period
     window = (free - duration, free)
 
-    budget = _CHUNK_WORDS.get(default_device().platform, _CHUNK_WORDS["other"])
+    device = default_device()
+    budget, block = _ON_CPU if device.platform == "cpu" else _ELSEWHERE
     chunks = -(-samples // (WORD * max(8, budget // len(sites))))
     size = WORD * -(-samples // (WORD * chunks))
     starts = np.array([np.isin(sites, [site for site, _ in string]) for string in strings]).T
-    chooser = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    seed = np.asarray(jax.random.bits(key, (4,), np.uint32)).tolist()
     chances = np.asarray(weights, float) / np.asarray(weights, float).sum()
-    wiring, counts = _wiring(circuit, sites), np.zeros((steps + 1, 3, circuit.sites), np.int64)
-    pairs: dict[tuple[int, int], int] = {}
-    with progress_bar(samples, "string", progress) as bar:
-        for chunk, done in enumerate(range(0, samples, size)):
-            count = min(size, samples - done)
-            state = _pack(np.take(starts, chooser.choice(len(strings), size, p=chances), axis=1))
-            used, subkey = _pack(np.arange(size) < count), jax.random.fold_in(key, chunk + 1)
+    wiring, counts = (
+        _wiring(circuit, sites, block),
+        np.zeros((steps + 1, 3, circuit.sites), np.int64),
+    )
+
+    def run(done: int) -> tuple[np.ndarray, np.ndarray]:
+        count = min(size, samples - done)
+        chosen = np.random.default_rng([*seed, done]).choice(len(strings), size, p=chances)
+        state, used = _pack(np.take(starts, chosen, axis=1)), _pack(np.arange(size) < count)
+        with jax.default_device(device):
+            subkey = jax.random.fold_in(key, done // size + 1)
             tally, ends = run_words(subkey, state, used, wiring, masks, np.array(window), steps)
-            counts[:, :, sites] += np.asarray(tally)
-            early, late = sites[np.asarray(ends)[:, :count]]
-            for code, n in zip(*np.unique(early * circuit.sites + late, return_counts=True), strict=True):
-                pair = divmod(int(code), circuit.sites)
-                pairs[pair] = pairs.get(pair, 0) + int(n)
-            bar.update(count)
+        early, late = sites[np.asarray(ends)[:, :count]]
+        return np.asarray(tally), early * circuit.sites + late
+
+    pairs: collections.Counter[tuple[int, int]] = collections.Counter()
+    # A chunk is too small for XLA to share among a CPU's cores, so chunks run side by side.
+    workers = min(os.cpu_count() or 1, 8) if device.platform == "cpu" else 1
+    with progress_bar(samples, "string", progress) as bar, ThreadPoolExecutor(workers) as pool:
+        firsts = range(0, samples, size)
+        groups = [firsts[:1], *(firsts[k : k + workers] for k in range(1, len(firsts), workers))]
+        for tally, codes in (result for group in groups for result in pool.map(run, group)):
+            counts[:, :, sites] += tally
+            for code, n in zip(*np.unique(codes, return_counts=True), strict=True):
+                pairs[divmod(int(code), circuit.sites)] += int(n)
+            bar.update(len(codes))
     occupation, right, left = counts.transpose(1, 0, 2) / samples
     drift = _estimates(pairs, duration) if duration else None
     return StringSamples(occupation, right, left, drift, window, samples, circuit.q)

@@ -47,13 +47,19 @@ class Optimization(eqx.Module):
 
     def __repr__(self) -> str:
         done = self.history["converged"].values
-        lines = [f"{'Converged' if self.converged else 'NOT converged'} ({done.sum()} of {len(done)} starts did)"]
+        lines = [
+            f"{'Converged' if self.converged else 'NOT converged'} ({done.sum()} of {len(done)} starts did)"
+        ]
         for name, value in (*self.parameters.items(), ("value", self.value)):
-            lines.append(f"  {name} = {np.array2string(value, precision=8, threshold=9, suppress_small=True)}")
+            lines.append(
+                f"  {name} = {np.array2string(value, precision=8, threshold=9, suppress_small=True)}"
+            )
         return "\n".join(lines)
 
 
-def _descend(evaluate: Callable[[np.ndarray], _Point], start: np.ndarray, optimizer: Any) -> Iterator[_Point]:
+def _descend(
+    evaluate: Callable[[np.ndarray], _Point], start: np.ndarray, optimizer: Any
+) -> Iterator[_Point]:
     """Points along a descent. It ends when no step lowers the loss."""
     transform, update, search = optimizer
     here = evaluate(start)
@@ -79,15 +85,25 @@ def _descend(evaluate: Callable[[np.ndarray], _Point], start: np.ndarray, optimi
             state, fresh = transform.init(jnp.asarray(free)), True
 
 
-def _read_starts(make: Any, starts: Any, bounds: Any) -> tuple[list[dict[str, Any]], dict[str, Range]]:
+def _read_starts(
+    make: Any, starts: Any, bounds: Any
+) -> tuple[list[dict[str, Any]], dict[str, Range]]:
     listed = [starts] if isinstance(starts, Mapping) else starts
-    if not isinstance(listed, Sequence) or not listed or not all(isinstance(s, Mapping) and s for s in listed):
-        raise ValueError("starts must be parameters like {'alpha': 0.5}, or a list of such mappings")
+    if (
+        not isinstance(listed, Sequence)
+        or not listed
+        or not all(isinstance(s, Mapping) and s for s in listed)
+    ):
+        raise ValueError(
+            "starts must be parameters like {'alpha': 0.5}, or a list of such mappings"
+        )
     arrays = [{name: np.asarray(value) for name, value in start.items()} for start in listed]
     if len({tuple(sorted((name, v.shape) for name, v in start.items())) for start in arrays}) > 1:
         raise ValueError("every start needs the same parameters, with the same shapes")
     if unknown := set(bounds) - set(arrays[0]):
-        raise ValueError(f"there are bounds for {unknown.pop()!r}, which is not among the parameters")
+        raise ValueError(
+            f"there are bounds for {unknown.pop()!r}, which is not among the parameters"
+        )
     for start in arrays:
         make_checked(make, start)
     return arrays, {name: Range.of(name, bounds) for name in arrays[0]}
@@ -136,14 +152,21 @@ def optimize(
     tol = float(np.finfo(default_float()).eps) ** 0.5 if tol is None else tol
     if not tol > 0 or (target is not None and not np.isfinite(target).all()):
         raise ValueError("tol must be positive, and the target finite")
-    flat = [ravel_pytree({name: ranges[name].free(name, p[name]) for name in ranges}) for p in points]
+    flat = [
+        ravel_pytree({name: ranges[name].free(name, p[name]) for name in ranges}) for p in points
+    ]
 
     def loss(free: Array) -> tuple[Array, tuple[Array, dict[str, Array]]]:
         parameters = {name: ranges[name].value(x) for name, x in flat[0][1](free).items()}
         value = jnp.asarray(function(make(**parameters)))
         if value.shape != np.shape(target):
-            raise ValueError(f"the quantity has shape {value.shape}, so it needs a target of that shape")
-        return sign * value if target is None else ((value - target) ** 2).sum(), (value, parameters)
+            raise ValueError(
+                f"the quantity has shape {value.shape}, so it needs a target of that shape"
+            )
+        return sign * value if target is None else ((value - target) ** 2).sum(), (
+            value,
+            parameters,
+        )
 
     program, details = jax.jit(jax.value_and_grad(loss, has_aux=True)), {}
 
@@ -160,7 +183,9 @@ def optimize(
             path = []
             for point in _descend(evaluate, np.asarray(free), stepper):
                 if not np.isfinite(point[1]) or not np.isfinite(point[2]).all():
-                    raise ValueError(f"the quantity or its gradient is not finite at {details[point[0].tobytes()][1]}; set bounds")
+                    raise ValueError(
+                        f"the quantity or its gradient is not finite at {details[point[0].tobytes()][1]}; set bounds"
+                    )
                 path.append(point)
                 if _settled(point, tol, target is not None) or len(path) > steps:
                     break
@@ -171,7 +196,13 @@ def optimize(
             paths.append([(value, *details[x.tobytes()]) for x, value, _ in path])
             details.clear()
             bar.update(1)
-    settings = {"make": make, "starts": points, "quantity": function, "goal": goal, "target": target}
+    settings = {
+        "make": make,
+        "starts": points,
+        "quantity": function,
+        "goal": goal,
+        "target": target,
+    }
     settings |= {"bounds": bounds, "steps": steps, "tol": tol, "optimizer": optimizer and "custom"}
     return _collect(paths, converged, settings | {"dtype": default_float().name})
 
@@ -179,10 +210,14 @@ def optimize(
 def _settled(point: _Point, tol: float, fitting: bool) -> bool:
     """For a fit the gradient is measured against the misfit, which shrinks along with it."""
     _, loss, slope = point
-    return abs(slope).max() <= tol * (min(1.0, loss**0.5) if fitting else 1) or (fitting and loss <= (tol / 100) ** 2)
+    return abs(slope).max() <= tol * (min(1.0, loss**0.5) if fitting else 1) or (
+        fitting and loss <= (tol / 100) ** 2
+    )
 
 
-def _collect(paths: list[list[Any]], converged: list[bool], settings: dict[str, Any]) -> Optimization:
+def _collect(
+    paths: list[list[Any]], converged: list[bool], settings: dict[str, Any]
+) -> Optimization:
     import xarray
 
     length = max(map(len, paths))
@@ -194,10 +229,18 @@ def _collect(paths: list[list[Any]], converged: list[bool], settings: dict[str, 
     if value.ndim == 0:
         columns["value"] = [[row[1] for row in path] for path in padded]
     variables: dict[str, Any] = {
-        name: (("start", "step", *(f"{name}_axis{k}" for k in range(1, np.ndim(rows) - 1))), np.array(rows))
+        name: (
+            ("start", "step", *(f"{name}_axis{k}" for k in range(1, np.ndim(rows) - 1))),
+            np.array(rows),
+        )
         for name, rows in columns.items()
     }
-    variables |= {"converged": ("start", converged), "steps": ("start", [len(p) - 1 for p in paths])}
+    variables |= {
+        "converged": ("start", converged),
+        "steps": ("start", [len(p) - 1 for p in paths]),
+    }
     axes = {"start": np.arange(len(paths)), "step": np.arange(length)}
-    history = xarray.Dataset(variables, axes, netcdf.attributes("optimization", settings) | {"best": best})
+    history = xarray.Dataset(
+        variables, axes, netcdf.attributes("optimization", settings) | {"best": best}
+    )
     return Optimization(parameters, value, converged[best], history)

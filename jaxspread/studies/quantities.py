@@ -28,7 +28,13 @@ def mean_delta(gates: Any, order: int | None = None) -> Array:
 
 QUANTITIES: dict[str, Callable[..., Array]] = {
     function.__name__: function
-    for function in (butterfly_velocity, diffusion_constant, relaxation_time, mean_depth, mean_delta)
+    for function in (
+        butterfly_velocity,
+        diffusion_constant,
+        relaxation_time,
+        mean_depth,
+        mean_delta,
+    )
 }
 
 
@@ -36,7 +42,9 @@ def read_quantity(quantity: Any, order: int | None) -> Quantity:
     """A function of the ensemble. ``order`` goes to one that has such an argument."""
     function = QUANTITIES.get(quantity) if isinstance(quantity, str) else quantity
     if not callable(function):
-        raise ValueError(f"a quantity is a function or one of {', '.join(QUANTITIES)}; got {quantity!r}")
+        raise ValueError(
+            f"a quantity is a function or one of {', '.join(QUANTITIES)}; got {quantity!r}"
+        )
     if order is not None and "order" in inspect.signature(function).parameters:
         function = functools.partial(function, order=order)
     return function  # pyright: ignore[reportReturnType]
@@ -47,9 +55,13 @@ def read_quantities(quantities: Any, order: int | None) -> dict[str, Quantity]:
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
         names = [getattr(getattr(x, "func", x), "__name__", str(x)) for x in listed]
-        quantities = dict(zip((n if n.isidentifier() else "value" for n in names), listed, strict=True))
+        quantities = dict(
+            zip((n if n.isidentifier() else "value" for n in names), listed, strict=True)
+        )
         if len(quantities) < len(listed):
-            raise ValueError("two quantities have the same name; give a mapping from names to functions")
+            raise ValueError(
+                "two quantities have the same name; give a mapping from names to functions"
+            )
     if not quantities:
         raise ValueError("give at least one quantity")
     return {name: read_quantity(quantity, order) for name, quantity in quantities.items()}

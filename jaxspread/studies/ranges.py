@@ -29,7 +29,9 @@ class Range(NamedTuple):
             return Range(0.0, 1.0, simplex=True)
         try:
             low, high = bounds.get(name, _DEFAULTS.get(name, (None, None)))
-            found = Range(-math.inf if low is None else float(low), math.inf if high is None else float(high))
+            found = Range(
+                -math.inf if low is None else float(low), math.inf if high is None else float(high)
+            )
         except (TypeError, ValueError):
             found = None
         if found is None or not found.low < found.high:
@@ -48,11 +50,22 @@ class Range(NamedTuple):
 
     def free(self, name: str, value: np.ndarray) -> np.ndarray:
         """The free variable for a starting value."""
-        if value.dtype.kind not in "iuf" or not (np.isfinite(value) & (self.low <= value) & (value <= self.high)).all():
-            raise ValueError(f"the start of {name} must be real, from {self.low} to {self.high}; got {value}")
+        if (
+            value.dtype.kind not in "iuf"
+            or not (np.isfinite(value) & (self.low <= value) & (value <= self.high)).all()
+        ):
+            raise ValueError(
+                f"the start of {name} must be real, from {self.low} to {self.high}; got {value}"
+            )
         if self.simplex:
             return np.sqrt(np.maximum(value, _NUDGE))
         if math.isfinite(self.high - self.low):
-            return np.arcsin(np.sqrt(np.clip((value - self.low) / (self.high - self.low), _NUDGE, 1 - _NUDGE)))
+            return np.arcsin(
+                np.sqrt(np.clip((value - self.low) / (self.high - self.low), _NUDGE, 1 - _NUDGE))
+            )
         distance = np.minimum(value - self.low, self.high - value)
-        return np.sqrt(np.maximum(distance, _NUDGE)) if np.isfinite(distance).all() else value.astype(float)
+        return (
+            np.sqrt(np.maximum(distance, _NUDGE))
+            if np.isfinite(distance).all()
+            else value.astype(float)
+        )

@@ -58,5 +58,7 @@ def repeat(result: Any) -> Any:
         values = jax.device_put(dataset["initial_weights"].values.reshape(layout.shape))
         operator = Weights(values, layout, time=start["time"])
     else:
-        raise ValueError("this run began from weights spread over several hosts, which were not saved")
+        raise ValueError(
+            "this run began from weights spread over several hosts, which were not saved"
+        )
     return evolve(operator=operator, dtype=dtype, **settings)

@@ -31,10 +31,17 @@ def _read_grid(make: Any, grid: Any) -> dict[str, np.ndarray]:
         raise ValueError("grid must map parameter names to values, like {'alpha': [0.1, 0.5]}")
     axes = {name: np.atleast_1d(np.asarray(values)) for name, values in grid.items()}
     for name, values in axes.items():
-        if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        if (
+            values.ndim != 1
+            or not values.size
+            or values.dtype.kind not in "iuf"
+            or not np.isfinite(values).all()
+        ):
             raise ValueError(f"the values of {name} must be a list of finite real numbers")
     if "q" in axes:
-        raise ValueError("q sets shapes and cannot be swept; use functools.partial(js.Poisson, q=3)")
+        raise ValueError(
+            "q sets shapes and cannot be swept; use functools.partial(js.Poisson, q=3)"
+        )
     axes = {name: values.astype(float) for name, values in axes.items()}
     for corner in itertools.product(*({v.min(), v.max()} for v in axes.values())):
         make_checked(make, dict(zip(axes, corner, strict=True)))  # Refuses bad ranges at once.
@@ -42,7 +49,10 @@ def _read_grid(make: Any, grid: Any) -> dict[str, np.ndarray]:
 
 
 def point_function(
-    make: Callable[..., Any], names: Sequence[str], quantities: Mapping[str, Quantity], gradient: bool
+    make: Callable[..., Any],
+    names: Sequence[str],
+    quantities: Mapping[str, Quantity],
+    gradient: bool,
 ) -> Callable[[Array], dict[str, Array]]:
     """All results at one point, from its parameters as a vector."""
 
@@ -68,18 +78,25 @@ def point_function(
 
 
 def _compile(
-    evaluate: Callable[[Array], Any], shape: tuple[int, int], devices: Sequence[Any], chunk: int | None
+    evaluate: Callable[[Array], Any],
+    shape: tuple[int, int],
+    devices: Sequence[Any],
+    chunk: int | None,
 ) -> tuple[Any, int, Any]:
     """The program for one chunk, the chunk's size, and where its points go."""
     most = chunk or len(devices) * _CHUNK.get(devices[0].platform, _CHUNK["other"])
     each = -(-(min(chunk, shape[0]) if chunk else shape[0] / -(-shape[0] // most)) // len(devices))
     mesh = Mesh(np.array(devices), (sharded.AXIS,))
     batched, place = jax.vmap(evaluate), NamedSharding(mesh, sharded.ROWS)
-    program = jax.jit(sharded.over_rows(batched, mesh, sharded.ROWS) if len(devices) > 1 else batched)
+    program = jax.jit(
+        sharded.over_rows(batched, mesh, sharded.ROWS) if len(devices) > 1 else batched
+    )
     limit = memory_limit(devices[0]) // (len(devices) if devices[0].platform == "cpu" else 1)
     while True:
         size = int(each) * len(devices)
-        compiled = program.lower(jax.ShapeDtypeStruct((size, shape[1]), default_float(), sharding=place)).compile()
+        compiled = program.lower(
+            jax.ShapeDtypeStruct((size, shape[1]), default_float(), sharding=place)
+        ).compile()
         usage = compiled.memory_analysis()
         needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
         if needed <= (limit if each == 1 or chunk else limit // 2):
@@ -97,7 +114,9 @@ def _resume(path: Path, attrs: dict[str, Any]) -> "xarray.Dataset | None":
         return None
     saved = netcdf.load(path)
     if (saved.attrs["kind"], saved.attrs["settings"]) != ("sweep", attrs["settings"]):
-        raise ValueError(f"{path} holds a different sweep or result; remove it or choose another file")
+        raise ValueError(
+            f"{path} holds a different sweep or result; remove it or choose another file"
+        )
     return saved
 
 
@@ -147,16 +166,25 @@ def sweep(
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), -1).reshape(-1, len(axes))
     evaluate = point_function(make, list(axes), functions, gradient)
     devices = devices or jax.local_devices(backend=default_device().platform)
-    program, size, place = _compile(evaluate, (len(points), len(axes)), devices[: len(points)], chunk)
+    program, size, place = _compile(
+        evaluate, (len(points), len(axes)), devices[: len(points)], chunk
+    )
 
     def run(indices: np.ndarray) -> dict[str, np.ndarray]:
         padded = points[np.resize(indices, size)].astype(default_float())
         with plain_errors():
-            return {k: np.asarray(v)[: len(indices)] for k, v in program(jax.device_put(padded, place)).items()}
+            return {
+                k: np.asarray(v)[: len(indices)]
+                for k, v in program(jax.device_put(padded, place)).items()
+            }
 
-    finished = np.zeros(len(points), bool) if saved is None else saved["finished"].values.ravel() > 0
+    finished = (
+        np.zeros(len(points), bool) if saved is None else saved["finished"].values.ravel() > 0
+    )
     results = {
-        name: np.full((len(points), *info.shape[1:]), np.nan if info.dtype.kind in "fc" else 0, info.dtype)
+        name: np.full(
+            (len(points), *info.shape[1:]), np.nan if info.dtype.kind in "fc" else 0, info.dtype
+        )
         for name, info in program.out_info.items()
     }
     if saved is not None:
@@ -168,13 +196,21 @@ def sweep(
             if same:
                 results[name] = saved[name].values.reshape(results[name].shape).copy()
             tolerance = 1e5 * float(np.finfo(default_float()).eps)
-            if not same or not np.allclose(results[name][again], fresh, tolerance, tolerance, equal_nan=True):
-                raise ValueError(f"{path} holds a different sweep: its {name} differs; choose another file")
+            if not same or not np.allclose(
+                results[name][again], fresh, tolerance, tolerance, equal_nan=True
+            ):
+                raise ValueError(
+                    f"{path} holds a different sweep: its {name} differs; choose another file"
+                )
 
     def dataset() -> "xarray.Dataset":
         variables = {"finished": (tuple(axes), finished.reshape(shape))}
         for name, values in results.items():
-            owner = name if name in functions else max((f for f in functions if name.startswith(f"d_{f}_d_")), key=len)
+            owner = (
+                name
+                if name in functions
+                else max((f for f in functions if name.startswith(f"d_{f}_d_")), key=len)
+            )
             extra = tuple(f"{owner}_axis{k}" for k in range(1, values.ndim))
             variables[name] = ((*axes, *extra), values.reshape(*shape, *values.shape[1:]))
         return xarray.Dataset(variables, axes, attrs)

@@ -22,11 +22,18 @@ _MOST_SLOPES = 16
 
 def _slopes(gates: Ensemble, order: int, side: str) -> dict[str, float]:
     """dv_B/d(parameter) for each real parameter, without the entries of given unitaries."""
-    chosen = jax.tree.map(lambda x: eqx.is_inexact_array(x) and x.ndim < 2 and x.shape != (1,) and x.size <= _MOST_SLOPES, gates)
+    chosen = jax.tree.map(
+        lambda x: (
+            eqx.is_inexact_array(x) and x.ndim < 2 and x.shape != (1,) and x.size <= _MOST_SLOPES
+        ),
+        gates,
+    )
     parameters, rest = eqx.partition(gates, chosen)
     if not jax.tree.leaves(parameters):
         return {}
-    gradient = jax.grad(lambda p: butterfly_velocity(eqx.combine(p, rest), order, side=side))(parameters)
+    gradient = jax.grad(lambda p: butterfly_velocity(eqx.combine(p, rest), order, side=side))(
+        parameters
+    )
     slopes = {}
     for path, leaf in jax.tree.leaves_with_path(gradient):
         for index, slope in np.ndenumerate(np.asarray(leaf)):
@@ -38,7 +45,9 @@ def _slopes(gates: Ensemble, order: int, side: str) -> dict[str, float]:
     return slopes
 
 
-def front_figures(gates: Ensemble, order: int, tol: float = 1e-3, side: str = "right") -> tuple[dict[str, Any], list[str]]:
+def front_figures(
+    gates: Ensemble, order: int, tol: float = 1e-3, side: str = "right"
+) -> tuple[dict[str, Any], list[str]]:
     """v_B and D by order, dv_B, tau_b and the wall; and notes on what to distrust."""
     notes: list[str] = []
     orders = sorted({n for n in (0, 2, order - 2, order) if 0 <= n <= order})
@@ -72,10 +81,16 @@ def front_figures(gates: Ensemble, order: int, tol: float = 1e-3, side: str = "r
 
 def transport_rows(figures: dict[str, Any]) -> Rows:
     """v_B and D by order, and the derivatives of v_B."""
-    rows = [("Butterfly velocity v_B (sites per layer) and diffusion constant D, infinite chain", "")]
-    values = zip(figures["orders"], figures["butterfly_velocity"], figures["diffusion_constant"], strict=True)
+    rows = [
+        ("Butterfly velocity v_B (sites per layer) and diffusion constant D, infinite chain", "")
+    ]
+    values = zip(
+        figures["orders"], figures["butterfly_velocity"], figures["diffusion_constant"], strict=True
+    )
     rows += [(f"order {n}", f"v_B = {v:<15.10g} D = {d:.10g}") for n, v, d in values]
-    return rows + [(f"dv_B/d({name})", f"{slope:.8g}") for name, slope in figures["velocity_gradient"].items()]
+    return rows + [
+        (f"dv_B/d({name})", f"{slope:.8g}") for name, slope in figures["velocity_gradient"].items()
+    ]
 
 
 def wall_rows(wall: dict[str, Any]) -> Rows:
@@ -83,8 +98,14 @@ def wall_rows(wall: dict[str, Any]) -> Rows:
     bound = "" if wall["resolved"] else "at least "
     even, odd = wall["delta"]
     return [
-        (f"width n_DW (excess > {wall['tol']:g})", f"{bound}{wall['width']} sites, mean depth {wall['mean_depth']:.4f}"),
-        ("OTOC correction delta", f"{even:.6f} (s-t even), {odd:.6f} (odd), {wall['mean_delta']:.6f} (mean)"),
+        (
+            f"width n_DW (excess > {wall['tol']:g})",
+            f"{bound}{wall['width']} sites, mean depth {wall['mean_depth']:.4f}",
+        ),
+        (
+            "OTOC correction delta",
+            f"{even:.6f} (s-t even), {odd:.6f} (odd), {wall['mean_delta']:.6f} (mean)",
+        ),
         ("stationary excess, k = 1..4", profile_text(wall["excess"])),
     ]
 
@@ -102,7 +123,9 @@ def decay_text(time: float) -> str:
 def as_text(rows: Rows) -> str:
     """Rows as aligned lines."""
     width = max(len(label) for label, value in rows if value)
-    return "\n".join(f"  {label:<{width}}  {value}" if value else f"\n{label}" for label, value in rows).strip("\n")
+    return "\n".join(
+        f"  {label:<{width}}  {value}" if value else f"\n{label}" for label, value in rows
+    ).strip("\n")
 
 
 def json_safe(data: Any) -> Any:

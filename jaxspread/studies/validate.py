@@ -29,7 +29,9 @@ _DENSE_ENTRIES = 2**24
 _OTOC_ORDER = 4
 
 
-def _measure_wall(gates: Ensemble, sites: int, method: str, options: dict[str, Any]) -> dict[str, Any]:
+def _measure_wall(
+    gates: Ensemble, sites: int, method: str, options: dict[str, Any]
+) -> dict[str, Any]:
     """The profile behind the right end, just before that can reach the end of an open chain.
 
     The run starts from an X with scrambled sites to its left. From a lone X, the profile would
@@ -37,9 +39,13 @@ def _measure_wall(gates: Ensemble, sites: int, method: str, options: dict[str, A
     """
     q, depth = gates.q, min(sites // 3, 6)
     probe = Levels.of(q, (a if a in (0, label_of(1, 0, q)) else None for a in range(q * q)))
-    layout = Layout.balanced([Levels.binary(q)] * depth + [probe] + [Levels.identity(q)] * (sites - depth - 1))
+    layout = Layout.balanced(
+        [Levels.binary(q)] * depth + [probe] + [Levels.identity(q)] * (sites - depth - 1)
+    )
     values = functools.reduce(np.kron, [[1 / q**2, 1 - 1 / q**2]] * depth + [[0.0, 1.0]])
-    start = Weights(jax.device_put(np.reshape(values, layout.shape).astype(options["dtype"])), layout)
+    start = Weights(
+        jax.device_put(np.reshape(values, layout.shape).astype(options["dtype"])), layout
+    )
     steps = sites - 1 - depth
     circuit = brickwork(gates, sites, "open", start="odd" if depth % 2 else "even")
     run = evolve(circuit, start, steps, method=method, observe=RightEnd(), **options)
@@ -80,10 +86,16 @@ def _cautions(summary: dict[str, Any], distances: np.ndarray) -> list[str]:
         return notes
     if decay["layers"] < 3 and front["relaxation_time"] > 0:
         floored = distances[-1] <= rounding_floor(distances.dtype)
-        cause = f"reaches the rounding floor of {summary['dtype']} too soon" if floored else "has too few layers"
+        cause = (
+            f"reaches the rounding floor of {summary['dtype']} too soon"
+            if floored
+            else "has too few layers"
+        )
         notes.append(f"the distance from the binary form {cause} for its decay to be fitted well")
     if summary["dtype"] == "float32":
-        notes.append("in float32 precision, errors and excesses below about 1e-5 are rounding; use float64")
+        notes.append(
+            "in float32 precision, errors and excesses below about 1e-5 are rounding; use float64"
+        )
     moved = front["butterfly_velocity"][-1] * summary["dense_wall"]["steps"]
     if front["wall"] and moved < 1 and summary["sites"] >= 8:
         notes.append(
@@ -120,41 +132,91 @@ def validate(
     (True, 3)
     """
     q, order, dtype = as_ensemble(gates).q, check_order(order, COPIES), float_type(dtype)
-    sites = max(4, int(math.log(_DENSE_ENTRIES + 1, q**4)) * 2) if sites is None else integer("sites", sites, 4)
+    sites = (
+        max(4, int(math.log(_DENSE_ENTRIES + 1, q**4)) * 2)
+        if sites is None
+        else integer("sites", sites, 4)
+    )
     steps = sites if steps is None else integer("steps", steps, 1)
     long_sites = long_sites and integer("long_sites (or 0)", long_sites, 4)
-    settings = {"gates": gates, "sites": sites, "steps": steps, "order": order, "long_sites": long_sites, "dtype": dtype.name}
+    settings = {
+        "gates": gates,
+        "sites": sites,
+        "steps": steps,
+        "order": order,
+        "long_sites": long_sites,
+        "dtype": dtype.name,
+    }
     options: dict[str, Any] = {"dtype": dtype, "kernel": kernel, "progress": progress}
     ring, origin = brickwork(gates, sites), sites // 2
-    dense = evolve(ring, f"X{origin}", steps, method="dense", observe=[OTOC(), BinaryDistance()], **options)
-    distances, exact, name = np.asarray(dense["binary_distance"]), np.asarray(dense["otoc"]), dense.kernel
+    dense = evolve(
+        ring, f"X{origin}", steps, method="dense", observe=[OTOC(), BinaryDistance()], **options
+    )
+    distances, exact, name = (
+        np.asarray(dense["binary_distance"]),
+        np.asarray(dense["otoc"]),
+        dense.kernel,
+    )
     del dense
-    binary = np.asarray(evolve(ring, f"X{origin}", steps, method="binary", observe=OTOC(), **options)["otoc"])
+    binary = np.asarray(
+        evolve(ring, f"X{origin}", steps, method="binary", observe=OTOC(), **options)["otoc"]
+    )
     front, notes = front_figures(gates, order) if gates.keeps_binary else (None, [])
 
     curves: dict[str, Any] = {"binary_distance": (("time",), distances)}
     curves |= {"otoc": (("time", "site"), exact), "otoc_binary": (("time", "site"), binary)}
-    errors = {"binary": float(abs(binary - exact)[1:].max())}
+    misses = abs(binary - exact)[1:]
+    errors = {
+        "binary_at_origin": float(misses[:, origin].max()),
+        "binary": float(np.delete(misses, origin, 1).max()),
+    }
     otoc_order = min(order, _OTOC_ORDER)
     if front is not None:
         reach = np.arange(1, sites - origin)
         # Later than this, the operator also arrives the other way round the ring.
         unwrapped = np.arange(steps + 1)[:, None] < sites - reach[None, :] - 1
-        curves |= {"distance": (("distance",), reach), "unwrapped": (("time", "distance"), unwrapped)}
+        curves |= {
+            "distance": (("distance",), reach),
+            "unwrapped": (("time", "distance"), unwrapped),
+        }
         for form, delta in (("with_delta", True), ("without_delta", False)):
-            theory = np.asarray(front_otoc(gates, reach, steps, otoc_order, delta=delta, origin=origin))
+            theory = np.asarray(
+                front_otoc(gates, reach, steps, otoc_order, delta=delta, origin=origin)
+            )
             curves[f"otoc_{form}"] = (("time", "distance"), theory)
             errors[form] = float(abs(theory - exact[:, origin + 1 :])[unwrapped].max())
         curves["order"] = (("order",), np.array(front["orders"]))
-        curves |= {key: (("order",), np.array(front[key])) for key in ("butterfly_velocity", "diffusion_constant")}
+        curves |= {
+            key: (("order",), np.array(front[key]))
+            for key in ("butterfly_velocity", "diffusion_constant")
+        }
 
-    summary = {"gates": repr(gates), "sites": sites, "steps": steps, "dtype": dtype.name, "kernel": name}
-    summary |= {"relaxation": _relaxation(distances, front["relaxation_time"] if front else None), "front": front}
+    summary = {
+        "gates": repr(gates),
+        "sites": sites,
+        "steps": steps,
+        "dtype": dtype.name,
+        "kernel": name,
+    }
+    summary |= {
+        "relaxation": _relaxation(distances, front["relaxation_time"] if front else None),
+        "front": front,
+    }
     summary |= {"otoc_order": otoc_order, "otoc_error": errors}
     summary["dense_wall"] = _measure_wall(gates, sites, "dense", options)
-    summary["long_run"] = _measure_wall(gates, long_sites, "compact", options) if front and long_sites else None
-    walls = {"stationary": front and front["wall"], "dense": summary["dense_wall"], "long": summary["long_run"]}
-    curves |= {f"{k}_excess": ((f"{k}_depth",), np.array(wall["excess"])) for k, wall in walls.items() if wall}
+    summary["long_run"] = (
+        _measure_wall(gates, long_sites, "compact", options) if front and long_sites else None
+    )
+    walls = {
+        "stationary": front and front["wall"],
+        "dense": summary["dense_wall"],
+        "long": summary["long_run"],
+    }
+    curves |= {
+        f"{k}_excess": ((f"{k}_depth",), np.array(wall["excess"]))
+        for k, wall in walls.items()
+        if wall
+    }
     summary["warnings"] = notes + _cautions(summary, distances)
     for note in summary["warnings"]:
         warnings.warn(note, AccuracyWarning, stacklevel=2)

@@ -41,12 +41,23 @@ class Validation(eqx.Module):
         rows = [("Relaxation to the binary form", "")]
         if front is not None:
             rows.append(("bound tau_b", decay_text(front["relaxation_time"])))
-        rows.append(("measured", decay_text(found["time"]) if found["layers"] else "binary after one layer"))
+        rows.append(
+            ("measured", decay_text(found["time"]) if found["layers"] else "binary after one layer")
+        )
         if front is None:
             last = self["binary_distance"][-1]
-            return [*rows, ("distance at the last layer", f"{last:.3g}: the binary form {'fails' if last > 1e-6 else 'is close'}")]
+            return [
+                *rows,
+                (
+                    "distance at the last layer",
+                    f"{last:.3g}: the binary form {'fails' if last > 1e-6 else 'is close'}",
+                ),
+            ]
         held = found["bound_held"]
-        return [*rows, ("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers")]
+        return [
+            *rows,
+            ("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers"),
+        ]
 
     def rows(self) -> Rows:
         """The table, as labels and values."""
@@ -56,14 +67,31 @@ class Validation(eqx.Module):
         rows.append(("Domain wall: excess of non-identity k sites behind the end", ""))
         rows += wall_rows(front["wall"]) if front and front["wall"] else []
         for run in filter(None, (s["dense_wall"], long)):
-            rows.append((f"{run['method']}, {run['sites']} sites, t = {run['steps']}", profile_text(run["excess"])))
-        rows.append(("OTOC: largest error against the exact one, over sites and times", ""))
-        rows += [(OTOC_FORMS[form].replace("n-", f"{s['otoc_order']}-"), f"{e:.2e}") for form, e in s["otoc_error"].items()]
+            rows.append(
+                (
+                    f"{run['method']}, {run['sites']} sites, t = {run['steps']}",
+                    profile_text(run["excess"]),
+                )
+            )
+        rows.append(("OTOC: largest error against the exact one, away from the initial site", ""))
+        for form, error in s["otoc_error"].items():
+            if form in OTOC_FORMS:
+                own = f" (on that site {s['otoc_error']['binary_at_origin']:.2e})" * (
+                    form == "binary"
+                )
+                rows.append(
+                    (OTOC_FORMS[form].replace("n-", f"{s['otoc_order']}-"), f"{error:.2e}{own}")
+                )
         if front is None:
             return [*rows, ("v_B and D: the front theory does not apply to these gates", "")]
         rows += transport_rows(front)
         if long is not None:
-            rows.append((f"{long['method']}, {long['sites']} sites, t = {long['steps']}", f"v_B = {long['velocity']:.6g}"))
+            rows.append(
+                (
+                    f"{long['method']}, {long['sites']} sites, t = {long['steps']}",
+                    f"v_B = {long['velocity']:.6g}",
+                )
+            )
         return rows
 
     def _title(self) -> str:
@@ -78,7 +106,9 @@ class Validation(eqx.Module):
         left = 'style="text-align:left"'
         rows = [*self.rows(), *(("Warning", note) for note in self.warnings)]
         cells = (
-            f"<td {left}>{html.escape(a)}</td><td {left}>{html.escape(b)}</td>" if b else f'<th colspan="2" {left}>{html.escape(a)}</th>'
+            f"<td {left}>{html.escape(a)}</td><td {left}>{html.escape(b)}</td>"
+            if b
+            else f'<th colspan="2" {left}>{html.escape(a)}</th>'
             for a, b in rows
         )
         return f"<table><caption>{html.escape(self._title())}</caption>{''.join(f'<tr>{c}</tr>' for c in cells)}</table>"
@@ -94,7 +124,9 @@ class Validation(eqx.Module):
         attrs = netcdf.attributes("validation", self.settings) | {"summary": self.to_json()}
         dataset = xarray.Dataset(self.curves, attrs=attrs)
         counted = (axis for axis in dataset.dims if axis not in dataset.coords)
-        return dataset.assign_coords({a: np.arange(dataset.sizes[a]) + str(a).endswith("depth") for a in counted})
+        return dataset.assign_coords(
+            {a: np.arange(dataset.sizes[a]) + str(a).endswith("depth") for a in counted}
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the curves to netCDF, or to CSV if the name ends in .csv."""

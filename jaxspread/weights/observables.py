@@ -47,7 +47,9 @@ class OTOC(Observable):
     normalize: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, probe: str = "Z", *, normalize: bool = False, name: str | None = None) -> None:
+    def __init__(
+        self, probe: str = "Z", *, normalize: bool = False, name: str | None = None
+    ) -> None:
         if not isinstance(probe, str):
             raise ValueError(f"the probe must be text such as 'Z' or 'X3 Z4', got {probe!r:.60}")
         self.probe, self.normalize = probe, bool(normalize)
@@ -60,7 +62,9 @@ class OTOC(Observable):
 
     def phases(self, sites: int, q: int) -> dict[int, np.ndarray]:
         """For each site of the probe, its commutation phase with each label."""
-        string = parse_string(self.probe, sites, q) if self.placed else [(0, parse_probe(self.probe, q))]
+        string = (
+            parse_string(self.probe, sites, q) if self.placed else [(0, parse_probe(self.probe, q))]
+        )
         return {site: commutation_phases(q, np.array([label]))[0] for site, label in string}
 
     def __call__(self, weights: Weights) -> Array:
@@ -148,7 +152,9 @@ def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observabl
     named: Observables = {}
     for name, item in pairs:
         if isinstance(item, type) or not callable(item) or not isinstance(name, str):
-            raise ValueError(f"observe needs a list like [js.OTOC('Z'), js.RightEnd()], got {item!r}")
+            raise ValueError(
+                f"observe needs a list like [js.OTOC('Z'), js.RightEnd()], got {item!r}"
+            )
         if name in named:
             raise ValueError(
                 f"two observables are named {name!r}; name them with a mapping, as in "

@@ -113,7 +113,9 @@ def joint_marginal(values: Array, layout: Layout, sites: Sequence[int]) -> Array
     return joint.transpose([ordered.index(site) for site in sites])
 
 
-def largest_entries(values: Array, layout: Layout, backend: Backend, count: int) -> tuple[Array, ...]:
+def largest_entries(
+    values: Array, layout: Layout, backend: Backend, count: int
+) -> tuple[Array, ...]:
     """The weight per string, the row and the column of the ``count`` entries where it is largest."""
     row_shares, column_shares = (jnp.asarray(s, values.dtype) for s in layout.shares())
     best = backend.replicate((values * column_shares[None, :]).max(1) * row_shares)

@@ -36,7 +36,9 @@ def _contract(values: Array, left: int, matrix: np.ndarray, backend: Backend) ->
     return backend.share(jnp.einsum("lar,ap->lpr", view, table, precision="highest"))
 
 
-def _by_products(values: Array, old: Sequence[Levels], new: Sequence[Levels], backend: Backend) -> Array:
+def _by_products(
+    values: Array, old: Sequence[Levels], new: Sequence[Levels], backend: Backend
+) -> Array:
     for start, _, matrix in _blocks(old, new):
         values = _contract(values, entry_count(old[:start]), matrix, backend)
     return values

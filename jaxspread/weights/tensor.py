@@ -96,7 +96,9 @@ class Weights(eqx.Module):
 
     def marginal(self, sites: int | Sequence[int]) -> Array:
         """The joint weights of the labels on some sites, with one axis of length q^2 for each."""
-        chosen = tuple(integer("a site", site, 0) for site in np.atleast_1d(np.array(sites, object)))
+        chosen = tuple(
+            integer("a site", site, 0) for site in np.atleast_1d(np.array(sites, object))
+        )
         if len(set(chosen)) != len(chosen) or max(chosen, default=0) >= self.sites:
             raise ValueError(f"sites must be distinct and from 0 to {self.sites - 1}, got {chosen}")
         needed = 2 * self.dtype.itemsize * self.q ** (2 * len(chosen))
@@ -157,7 +159,9 @@ class Weights(eqx.Module):
         """Up to ``count`` strings of non-zero weight, heaviest first, with their weights."""
         count = integer("count", count, 1)
         if is_traced(self) or self.values.ndim != 2:
-            raise ValueError("largest returns text, so it needs one run, outside jit, grad and vmap")
+            raise ValueError(
+                "largest returns text, so it needs one run, outside jit, grad and vmap"
+            )
         found = _compiled(reductions.largest_entries)(self.values, self.layout, self.backend, count)
         strings = (
             (name, weight)

@@ -1,4 +1,5 @@
 // Recognises the structure of a gate's matrix and packs its coefficients.
+#include <algorithm>
 #include <cmath>
 #include <limits>
 
@@ -43,7 +44,10 @@ bool pack_walsh(const T* w, std::vector<T>& packed) {
 template <typename T>
 Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
   const Index first = leaves_first_alone(w, size);
-  if (size == 16 && first && pack_walsh(w, storage)) return {Form::kWalsh, size, 1, storage.data()};
+  if (size == 16 && first && pack_walsh(w, storage)) {
+    const bool uniform = std::equal(storage.begin() + 6, storage.end(), storage.begin() + 3);
+    return {uniform ? Form::kUniform : Form::kWalsh, size, 1, storage.data()};
+  }
   if (size == 4 && first) {
     storage = {w[5], w[6], w[7], w[9], w[10], w[11], w[13], w[14], w[15]};
     return {Form::kTriple, size, 1, storage.data()};

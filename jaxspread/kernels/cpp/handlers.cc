@@ -9,6 +9,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "front.h"
 #include "layer.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -181,6 +182,37 @@ ffi::Error spread(ffi::ThreadPool pool, Buffer state, ffi::BufferR1<ffi::S32> ro
   });
 }
 
+// Each system of a batch has 16 rates, a scale and a right-hand side. Solves are in double.
+ffi::Error front(ffi::ThreadPool pool, Buffer rates, Buffer scales, Buffer targets, Output out,
+                 ffi::ResultBuffer<ffi::PRED> failed, Index order, double identity_share,
+                 bool transposed) {
+  return dispatch({rates, scales, targets, *out}, 0, [&](auto zero) {
+    using T = decltype(zero);
+    if (order < 0 || order > 40 || order % 2) return refuse("the order must be even, from 0 to 40");
+    if (!(identity_share > 0 && identity_share < 1)) return refuse("the share must be in (0, 1)");
+    const Index batch = entries(scales), length = Index{2} << order;
+    if (entries(rates) != 16 * batch || entries(targets) / length != batch || entries(targets) % length ||
+        entries(*out) != entries(targets) || Index(failed->element_count()) != batch) {
+      return refuse("the arrays of the front solve do not match its order and batch");
+    }
+    std::atomic<bool> exhausted{false};
+    borrow(pool, 100 * entries(targets)).run(batch, [&](Index task, int) {
+      FrontSystem system{{}, data<T>(scales)[task], identity_share, length / 2, transposed};
+      std::copy_n(data<T>(rates) + 16 * task, 16, &system.rates[0][0]);
+      try {
+        const T* target = data<T>(targets) + task * length;
+        std::vector<double> values(target, target + length);
+        failed->typed_data()[task] = !solve_front(system, values.data());
+        std::copy(values.begin(), values.end(), data<T>(*out) + task * length);
+      } catch (const std::bad_alloc&) {
+        exhausted = true;  // An exception must not leave one of the pool's threads.
+      }
+    });
+    if (exhausted) throw std::bad_alloc();
+    return ffi::Error::Success();
+  });
+}
+
 }  // namespace
 }  // namespace jaxspread
 
@@ -198,6 +230,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_margins, margins,
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_spread, spread,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<ffi::BufferR1<ffi::S32>>()
         .Arg<ffi::BufferR1<ffi::S32>>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_front, front,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
+        .Ret<ffi::Buffer<ffi::PRED>>().Attr<Index>("order").Attr<double>("identity_share")
+        .Attr<bool>("transposed"));
 
 extern "C" int jaxspread_best_instruction_set() { return best_instruction_set(); }
 

@@ -1,7 +1,6 @@
 // Splits a layer into passes over the state, and each pass into tiles that fit the cache.
 #include <algorithm>
 #include <cstdint>
-#include <cstdlib>
 #include <numeric>
 
 #include "layer.h"
@@ -9,11 +8,12 @@
 namespace jaxspread {
 namespace {
 
-Index tune(const char* name, Index value) { const char* s = getenv(name); return s ? atol(s) : value; }
-const Index kTileBytes = tune("TB", 512 << 10);  // Half of a common second-level cache.
-const Index kFirstPassRows = tune("FR", 8192);
-const Index kLaterPassRows = tune("LR", 4096);
-const Index kRowBytes = tune("RB", 2048);  // Longer rows gain nothing from memory.
+constexpr Index kTileBytes = 512 << 10;  // Half of a common second-level cache.
+constexpr Index kFirstPassRows = 8192;
+// The rows of later passes lie far apart, often in the same sets of the cache. Measured, an
+// extra pass costs less than more rows do.
+constexpr Index kLaterPassRows = 256;
+constexpr Index kRowBytes = 2048, kDirectRowBytes = 4096;  // Longer rows gain nothing.
 constexpr Index kShortestRun = 32;  // Fewer adjacent entries than this waste cache lines.
 constexpr Index kMaxGateSize = 1 << 15;
 
@@ -22,6 +22,8 @@ using Sizes = std::vector<Index>;
 Index size_of(const Placement& gate, const Sizes& levels) {
   return levels[gate.first] * (gate.second < 0 ? 1 : levels[gate.second]);
 }
+
+bool ascends(const Placement& gate) { return gate.second < 0 || gate.second == gate.first + 1; }
 
 // The gates of each pass. The first takes those on the fastest sites, where rows are adjacent.
 std::vector<Sizes> group_gates(const Sizes& levels, const std::vector<Placement>& gates) {
@@ -58,7 +60,7 @@ template <typename T>
 class Tiling {
  public:
   Tiling(const Sizes& levels, const std::vector<Placement>& placements,
-         const std::vector<Gate<T>>& gates, const Sizes& chosen, int lanes)
+         const std::vector<Gate<T>>& gates, const Sizes& chosen, int lanes, bool aligned, int workers)
       : lanes_(lanes) {
     const Index sites = levels.size();
     std::vector<bool> touched(sites);
@@ -72,7 +74,19 @@ class Tiling {
     // Distance in the buffer between the levels of each site; 0 for a site outside the tile.
     Sizes step(sites, 0);
     Index extent = 1;
-    if (adjacent >= kShortestRun) {
+    if (adjacent >= kShortestRun && aligned && adjacent % lanes == 0 &&
+        std::all_of(chosen.begin(), chosen.end(), [&](Index g) { return ascends(placements[g]); })) {
+      // Arithmetic then overlaps with the wait for memory, which it cannot during a copy.
+      pass_.direct = true;
+      Index tiles = 1;
+      for (Index site = 0; site < sites; ++site) tiles *= touched[site] ? 1 : levels[site];
+      const Index share = std::max<Index>(8, tiles / lanes / (2 * workers));
+      extent = std::min<Index>({adjacent / lanes, kDirectRowBytes / (lanes * Index{sizeof(T)}), share});
+      while (adjacent / lanes % extent) --extent;
+      pieces_ = adjacent / lanes / extent;
+      pass_.width = extent;
+      adjacent_ = adjacent;
+    } else if (adjacent >= kShortestRun) {
       Index rows = 1;
       for (Index g : chosen) rows *= gates[g].size;
       const Index bytes = std::min(kTileBytes / rows, kRowBytes);
@@ -101,7 +115,12 @@ class Tiling {
       extent *= gates[chosen[k]].size;
       scratch_ = std::max(scratch_, 3 * gates[chosen[k]].size);
     }
-    pass_.buffer_vectors = extent;
+    pass_.buffer_vectors = pass_.direct ? 0 : extent;
+    for (int k = 0; k < pass_.gate_count && pass_.direct; ++k) {
+      const Placement& at = placements[chosen[k]];
+      const auto faster = levels.begin() + std::max(at.first, at.second) + 1;
+      pass_.strides[pass_.gate_count - 1 - k] = std::accumulate(faster, levels.end(), Index{1}, std::multiplies()) / lanes;
+    }
     list_rows(levels, step, pass_.run ? sites : edge);
   }
 
@@ -199,8 +218,9 @@ void apply_layer(T* state, const Sizes& levels, const std::vector<Placement>& pl
     gates.push_back(prepare_gate(matrices, size, storage[gates.size()]));
     matrices += size * size;
   }
+  const bool aligned = reinterpret_cast<std::uintptr_t>(state) % (loops.lanes * sizeof(T)) == 0;
   for (const Sizes& chosen : group_gates(levels, placements)) {
-    const Tiling<T> tiling(levels, placements, gates, chosen, loops.lanes);
+    const Tiling<T> tiling(levels, placements, gates, chosen, loops.lanes, aligned, threads.workers);
     // Zeroed, since the gates also run over the padding and over lanes that hold no data.
     struct alignas(64) Line { char bytes[64]; };
     const Index lines = tiling.buffer_bytes() / sizeof(Line) + 1;

@@ -9,6 +9,15 @@
 namespace jaxspread {
 namespace {
 
+// pointer + step, hidden from the optimiser. Left to itself, it keeps an address and a loaded
+// value for each of a gate's 16 entries, and runs out of both kinds of register.
+template <typename V>
+INLINE V* next(V* pointer, Index step) {
+  pointer += step;
+  asm volatile("" : "+r"(pointer));
+  return pointer;
+}
+
 template <int N, typename V, typename T>
 INLINE void multiply(V* x, int step, const T* w) {
   V y[N];
@@ -33,37 +42,51 @@ void small(V* data, Index stride, Index count, const T* coefficients) {
 
 // Two kTriple gates for one load and one store of each entry.
 template <typename V, typename T>
-void two_triples(V* data, Index outer, Index inner, Index count, const T* u, const T* v) {
-  T w[18];
-  UNROLL for (int k = 0; k < 9; ++k) w[k] = u[k], w[9 + k] = v[k];
+void two_triples(V* data, Index outer, Index inner, Index count, const T* first, const T* second) {
+  T u[9], v[9];
+  UNROLL for (int k = 0; k < 9; ++k) u[k] = first[k], v[k] = second[k];
   for (V* at = data; at < data + count; ++at) {
     V x[16];
-    UNROLL for (int k = 1; k < 16; ++k) x[k] = at[k / 4 * outer + k % 4 * inner];
-    UNROLL for (int k = 0; k < 4; ++k) multiply<3>(x + 4 * k + 1, 1, w + 9);
-    UNROLL for (int k = 0; k < 4; ++k) multiply<3>(x + 4 + k, 4, w);
-    UNROLL for (int k = 1; k < 16; ++k) at[k / 4 * outer + k % 4 * inner] = x[k];
+    V* row = at;
+    UNROLL for (int a = 0; a < 4; ++a, row = next(row, outer)) {
+      UNROLL for (int b = a ? 0 : 1; b < 4; ++b) x[4 * a + b] = row[b * inner];
+      multiply<3>(x + 4 * a + 1, 1, v);
+      if (a == 0) UNROLL for (int b = 1; b < 4; ++b) row[b * inner] = x[b];
+    }
+    row = at + outer;
+    UNROLL for (int b = 0; b < 4; ++b, row = next(row, inner)) {
+      multiply<3>(x + 4 + b, 4, u);
+      UNROLL for (int a = 1; a < 4; ++a) row[(a - 1) * outer] = x[4 * a + b];
+    }
   }
 }
 
 // The sign between indices a and p is the parity of a & swapped(p).
 constexpr int swapped(int p) { return (p & 5) << 1 | (p & 10) >> 1; }
 
-template <typename V, typename T>
+// `Uniform` is for a matrix whose columns all have the same coefficients, as without noise.
+template <bool Uniform, typename V, typename T>
 void walsh(V* data, Index stride, Index count, const T* __restrict w) {
+  const V own = V{} + w[3], all = V{} + w[4], sign = V{} + w[5];
   for (V* at = data; at < data + count; ++at) {
-    V h[16], x[16];
-    h[0] = V{};
-    UNROLL for (int a = 1; a < 16; ++a) h[a] = x[a] = at[a * stride];
+    V h[16];
+    const V* from = at;
+    UNROLL for (int a = 1; a < 16; ++a) h[a] = *(from = next(from, stride));
+    h[0] = h[1], h[1] = -h[1];  // The first butterfly, with input 0 left out.
     UNROLL for (int level = 0; level < 4; ++level) {
-      UNROLL for (int a = 0; a < 16; ++a) {
+      UNROLL for (int a = level ? 0 : 2; a < 16; ++a) {
         if (a >> level & 1) continue;
         V low = h[a], high = h[a | 1 << level];
         h[a] = low + high;
         h[a | 1 << level] = low - high;
       }
     }
+    const V shared = h[0] * all;
+    V* to = at;
     UNROLL for (int p = 1; p < 16; ++p) {
-      at[p * stride] = x[p] * w[3 * p] + h[0] * w[3 * p + 1] + h[swapped(p)] * w[3 * p + 2];
+      to = next(to, stride);
+      if (Uniform) *to = *to * own + (h[swapped(p)] * sign + shared);
+      else *to = *to * w[3 * p] + (h[swapped(p)] * w[3 * p + 2] + h[0] * w[3 * p + 1]);
     }
   }
 }

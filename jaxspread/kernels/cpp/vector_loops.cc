@@ -118,29 +118,14 @@ void copy_rows(const Pass<T>& pass, T* base, Index count, Vector<T>* buffer) {
   }
 }
 
-// Depth first, so that the inner gates work on blocks that stay in the first-level cache.
 template <typename T>
-void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scratch) {
-  const Gate<T>& gate = pass.gates[level];
-  const Index stride = pass.strides[level];
-  const bool paired = gate.form == Form::kTriple && level + 1 < pass.gate_count &&
-                      pass.gates[level + 1].form == Form::kTriple;
-  const int below = level + 1 + paired;
-  const Index inner = pass.strides[below - 1];
-  Index count = inner;
-  if (below < pass.gate_count) {
-    count = pass.gates[below].size * pass.strides[below];
-    for (Index a = 0; a < gate.size; ++a) {
-      for (Index b = 0; b < (paired ? 4 : 1); ++b) {
-        apply_from(pass, below, data + a * stride + b * inner, scratch);
-      }
-    }
-  }
+INLINE void apply_gate(const Gate<T>& gate, Vector<T>* data, Index stride, Index count, Vector<T>* scratch) {
   const T* w = gate.coefficients;
-  if (paired) return two_triples(data, stride, inner, count, w, pass.gates[level + 1].coefficients);
   switch (gate.form) {
     case Form::kWalsh:
-      return walsh(data, stride, count, w);
+      return walsh<false>(data, stride, count, w);
+    case Form::kUniform:
+      return walsh<true>(data, stride, count, w);
     case Form::kTriple:
       return small<3>(data + stride, stride, count, w);
     case Form::kSmall:
@@ -150,9 +135,36 @@ void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scra
   }
 }
 
+// Depth first, so that the inner gates work on blocks that stay in the nearest cache.
+template <typename T>
+void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scratch) {
+  const Gate<T>& gate = pass.gates[level];
+  const bool paired = gate.form == Form::kTriple && level + 1 < pass.gate_count &&
+                      pass.gates[level + 1].form == Form::kTriple;
+  const int below = level + 1 + paired;
+  const Index stride = pass.strides[level], inner = pass.strides[below - 1];
+  for (Index a = 0; a < gate.size && below < pass.gate_count; ++a) {
+    for (Index b = 0; b < (paired ? 4 : 1); ++b) {
+      apply_from(pass, below, data + a * stride + b * inner, scratch);
+    }
+  }
+  // In a buffer the rows of the inner gates adjoin. In the state they lie apart.
+  Index rows = 1, count = inner;
+  if (pass.direct) {
+    count = pass.width;
+    for (int k = below; k < pass.gate_count; ++k) rows *= pass.gates[k].size;
+  }
+  for (Index row = 0; row < rows; ++row) {
+    Vector<T>* at = data + pass.state_offsets[row] / kLanes<T>;
+    if (paired) two_triples(at, stride, inner, count, gate.coefficients, pass.gates[level + 1].coefficients);
+    else apply_gate(gate, at, stride, count, scratch);
+  }
+}
+
 template <typename T>
 void tile(const Pass<T>& pass, T* state, const Index* starts, Index count, void* memory) {
   auto* buffer = static_cast<Vector<T>*>(memory);
+  if (pass.direct) return apply_from(pass, 0, reinterpret_cast<Vector<T>*>(state + starts[0]), buffer);
   if (pass.run) copy_transposed<true>(pass, state, starts, count, buffer);
   else copy_rows<true>(pass, state + starts[0], count, buffer);
   apply_from(pass, 0, buffer, buffer + pass.buffer_vectors);

@@ -16,6 +16,7 @@ enum class Form {
   kSmall,    // 2x2 or 4x4, row by row.
   kTriple,   // 4x4 that neither reads nor changes index 0: the 3x3 corner, row by row.
   kWalsh,    // 16x16 in Walsh-Hadamard form: three coefficients for each output.
+  kUniform,  // The same, with equal coefficients for all outputs.
 };
 
 template <typename T>
@@ -26,8 +27,9 @@ struct Gate {
   const T* coefficients;
 };
 
-// One sweep over the state. Each tile is copied to a buffer that fits the cache, where every
-// gate has an axis of its own and the vector lanes run along sites that no gate touches.
+// One sweep over the state. In a tile every gate has an axis of its own, and the vector lanes run
+// along sites that no gate touches. Where the state is not laid out so, the tile is copied to a
+// buffer that fits the cache.
 template <typename T>
 struct Pass {
   int gate_count;
@@ -39,6 +41,7 @@ struct Pass {
   Index buffer_vectors;
   Index run;    // If not 0, this many rows are adjacent in the state and lanes need a transpose.
   Index width;  // Vectors in a row.
+  bool direct;  // If so there is no buffer, and `strides` are in the state.
 };
 
 template <typename T>
