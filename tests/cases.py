@@ -1,0 +1,56 @@
+"""Inputs that several test files use."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+from hypothesis import settings
+from scipy.stats import unitary_group
+
+import jaxspread as js
+
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
+
+# At q = 3 this spectrum makes A1 strongly complex.
+COMPLEX_PHASES = [0, 0, 0, 0, 0, 0, 1.9, 1.9, 2.1]
+
+
+def unitary(q, seed=0):
+    return unitary_group.rvs(q * q, random_state=seed)
+
+
+def everything():
+    return [
+        js.OTOC("Z"),
+        js.Occupation(),
+        js.BinaryDistance(),
+        js.RightEnd(),
+        js.LeftEnd(),
+        js.SizeDistribution(),
+        js.TotalWeight(),
+    ]
+
+
+def assert_close(actual, expected, tol=1e-12):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol, equal_nan=False)
+
+
+def assert_same_records(run, other, tol=1e-12):
+    assert list(run) == list(other)
+    for name in run:
+        np.testing.assert_allclose(run[name], other[name], rtol=0, atol=tol, err_msg=name, equal_nan=False)
+
+
+def start_python(code, *arguments, x64=True):
+    head = f"import sys, os, jax, numpy as np, jaxspread as js\njax.config.update('jax_enable_x64', {x64})\n"
+    command = [sys.executable, "-c", head + code, *map(str, arguments)]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
+
+
+def run_python(code, *arguments, status=0, x64=True):
+    with start_python(code, *arguments, x64=x64) as process:
+        output = process.communicate(timeout=600)[0]
+    assert process.returncode == status, output
+    return output

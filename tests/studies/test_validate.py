@@ -1,0 +1,40 @@
+import json
+
+import pytest
+from cases import assert_close
+
+import jaxspread as js
+
+QUICK = {"order": 8, "long_sites": 16}
+
+
+def test_the_theory_holds_for_poisson_gates():
+    report = js.validate(js.Poisson(0.6), 10, **QUICK)
+    data = json.loads(report.to_json())
+    assert data["warnings"] == [] and data["relaxation"]["bound_held"] == [True] * 10
+    assert_close([data["relaxation"]["factor"], data["relaxation"]["bound_factor"]], [0.1654, 0.19596], 1e-4)
+    assert_close(data["dense_wall"]["excess"], data["front"]["wall"]["excess"][:3], 1e-4)
+    assert_close(data["long_run"]["velocity"], 0.416985, 1e-4)
+    assert_close(data["front"]["velocity_gradient"]["alpha"], -0.9636147, 1e-6)
+    errors = data["otoc_error"]
+    assert errors["binary"] < 1e-12 < errors["with_delta"] < errors["without_delta"] / 3
+    assert "0.1959" in repr(report) and "<table>" in report._repr_html_()
+
+
+def test_the_binary_form_fails_for_a_pauli_twirl():
+    report = js.validate(js.PauliTwirl(js.gates.CNOT), 8)
+    assert report["front"] is None and report["otoc_error"]["binary"] > 0.5
+    assert "fails" in repr(report) and "does not apply" in repr(report)
+
+
+def test_warnings():
+    with pytest.warns(js.AccuracyWarning) as caught:
+        report = js.validate(js.Poisson(0.1), 4, order=2, long_sites=0, dtype="float32")
+    assert [str(warning.message) for warning in caught] == report.warnings
+    assert all(words in repr(report) for words in ("too short", "rounding floor of float32"))
+
+
+def test_the_trivial_circuit_gives_valid_json():
+    with pytest.warns(js.AccuracyWarning, match="never grow"):
+        report = js.validate(js.Poisson(1.0), 8, order=2, long_sites=0)
+    assert json.loads(report.to_json())["front"]["relaxation_time"] == "inf"
