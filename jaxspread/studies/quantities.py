@@ -1,9 +1,9 @@
 """Quantities that sweeps and optimisations know by name."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-import contextlib
 from typing import Any
 
 import jax

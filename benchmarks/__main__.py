@@ -1,0 +1,34 @@
+"""``python -m benchmarks [NAME ...]`` runs on JAX's default device, a GPU if there is one."""
+
+import os
+import sys
+
+import jax
+
+import jaxspread as js
+
+from . import compact, dense, front, sampling
+
+BENCHMARKS = {
+    "layers": dense.layers,
+    "recording": dense.recording,
+    "compact": compact.layer,
+    "job": compact.whole_job,
+    "reach": compact.reach,
+    "gradient": compact.gradient,
+    "drift": compact.drift,
+    "orders": front.orders,
+    "sweep": front.sweep,
+    "sampling": sampling.strings,
+}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Some runs need a process of their own.
+jax.config.update("jax_enable_x64", True)
+device = jax.devices()[0].device_kind
+print(f"jaxspread {js.__version__}, JAX {jax.__version__}, {device}, {os.cpu_count()} CPU cores")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name]()
+    jax.clear_caches()
