@@ -11,8 +11,8 @@ from .invariant import Moments, UnitaryInvariant, haar_unitaries
 class Haar(Forgetful, UnitaryInvariant):
     """Haar-random gates: any pair of labels but II becomes any other with equal probability.
 
-    >>> js.Haar(q=2).binary_transition()[1].round(12).tolist()
-    [0.0, 0.2, 0.2, 0.6]
+    >>> print(js.Haar(q=2).binary_transition()[1])
+    [0.  0.2 0.2 0.6]
     """
 
     q: int = eqx.field(static=True, default=2)

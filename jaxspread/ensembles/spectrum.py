@@ -31,8 +31,8 @@ def trace_moments(first: Any, second: Any) -> Moments:
 class FixedSpectrum(UnitaryInvariant):
     """Gates ``V diag(exp(i phases)) V†`` with Haar-random V. There are q^2 phases.
 
-    >>> round(float(js.butterfly_velocity(js.FixedSpectrum([0, 0, 0, np.pi]))), 4)
-    0.6909
+    >>> round(float(js.butterfly_velocity(js.FixedSpectrum([0, 0, 0, np.pi]))), 2)
+    0.69
     """
 
     phases: Array

@@ -21,7 +21,11 @@ from .schedule import as_axes, layer_sites
 Records = dict[str, Array]
 """The value of each observable, with time as the first axis."""
 
-Step = Callable[[Array], tuple[Array, Records]]
+Layer = Callable[[Array, Array], Array]
+Carry = tuple[Array, Array]
+"""The state, and a number that depends on all that has been observed of it."""
+
+Step = Callable[[Carry], tuple[Carry, Records]]
 
 
 def observe(observables: Observables, weights: Weights) -> Records:
@@ -53,7 +57,7 @@ def _balanced(matrix: Array) -> Array:
 
 def _layers(
     circuit: Circuit, layout: Layout, backend: Backend, dtype: Any, phases: Sequence[int]
-) -> list[Callable[[Array], Array]]:
+) -> list[Layer]:
     """Each layer as a function of the state. Noise scales the columns of the gate before it."""
     survival = None if circuit.noise is None else circuit.noise.survival(circuit.q)
 
@@ -74,10 +78,10 @@ def _layers(
         factors = (damping(s % len(survival), here) for s, here in zip(sites, levels, strict=True))
         return plain * functools.reduce(jnp.kron, factors)[None, :]
 
-    def layer(phase: int) -> Callable[[Array], Array]:
+    def layer(phase: int) -> Layer:
         indices, sites = layer_sites(circuit, layout, phase)
         matrices, axes = list(map(matrix, indices, sites)), as_axes(layout, sites)
-        return lambda values: backend.layer(values, matrices, layout.counts, axes)
+        return lambda values, after: backend.layer(values, matrices, layout.counts, axes, after)
 
     return list(map(layer, phases))
 
@@ -89,7 +93,7 @@ def _chain(steps: Sequence[Step], thrifty: bool) -> Step:
         groups = [steps[k : k + size] for k in range(0, len(steps), size)]
         steps = [jax.checkpoint(_chain(group, False)) for group in groups]
 
-    def chained(values: Array) -> tuple[Array, Records]:
+    def chained(values: Carry) -> tuple[Carry, Records]:
         records = []
         for step in steps:
             values, rows = step(values)
@@ -102,7 +106,7 @@ def _chain(steps: Sequence[Step], thrifty: bool) -> Step:
 def _repeat(step: Step, count: int, thrifty: bool) -> Step:
     body = jax.checkpoint(step, prevent_cse=False) if thrifty else step
 
-    def repeated(values: Array) -> tuple[Array, Records]:
+    def repeated(values: Carry) -> tuple[Carry, Records]:
         values, rows = jax.lax.scan(lambda state, _: body(state), values, length=count)
         return values, {k: v.reshape(count * v.shape[1], *v.shape[2:]) for k, v in rows.items()}
 
@@ -125,10 +129,12 @@ def advance(
     """
     circuit, observables = job
 
-    def observed(layer: Callable[[Array], Array]) -> Step:
-        def step(state: Array) -> tuple[Array, Records]:
-            state = layer(state)
-            return state, observe(observables, Weights(state, layout, backend))
+    def observed(layer: Layer) -> Step:
+        def step(carry: Carry) -> tuple[Carry, Records]:
+            state = layer(*carry)
+            rows = observe(observables, Weights(state, layout, backend))
+            seen = sum((row.real.sum().astype(state.dtype) for row in rows.values()), carry[1])
+            return (state, jax.lax.stop_gradient(seen)), rows
 
         return step
 
@@ -146,4 +152,5 @@ def advance(
         parts.append(_repeat(period, periods, thrifty))
     if spare:
         parts.append(_chain(steps[:spare], thrifty))
-    return _chain(parts, False)(values)
+    (values, _), records = _chain(parts, False)((values, jnp.zeros((), values.dtype)))
+    return values, records

@@ -180,4 +180,5 @@ def _run(
                     values.block_until_ready()
                 bar.update(stop - start)
     joined = _joined(records)
-    return weights, {name: jax.device_put(joined[name]) for name in job.observables}
+    joined = joined if is_traced(joined) else jax.device_put(joined)
+    return weights, {name: joined[name] for name in job.observables}

@@ -15,7 +15,8 @@ from ..memory import default_device, format_bytes, memory_limit
 from ..paulis.parsing import parse_operator
 from ..weights.initial import Operator
 from ..weights.layout import Layout, entry_count
-from ..weights.observables import Observables, name_observables
+from ..weights.observables import BinaryDistance, Observables, name_observables
+from ..weights.regroup import is_lean
 from ..weights.tensor import Weights
 from .schedule import Stage, as_axes, layer_sites, schedule
 
@@ -147,7 +148,9 @@ def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool
     # In sixteenths of a state, so that huge sizes stay integers.
     working = 16 if job.backend.build else 33 if job.device.platform != "cpu" else 48
     working += 32 * (devices > 1)
-    scratch = [getattr(observable, "scratch", 0) for observable in job.observables.values()]
+    lean = job.device.platform != "cpu" or all(is_lean(s.levels, job.backend) for s in stages)
+    counted = (o for o in job.observables.values() if not (lean and isinstance(o, BinaryDistance)))
+    scratch = [getattr(observable, "scratch", 0) for observable in counted]
     working += math.ceil(16 * max(scratch, default=0))
     start = entry_count(job.initial.levels)
     if isinstance(job.initial, Weights):

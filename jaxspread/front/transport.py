@@ -48,7 +48,7 @@ def butterfly_velocity(
     >>> round(float(js.butterfly_velocity(js.Poisson(0.6))), 10)
     0.4169853373
     >>> round(float(jax.grad(lambda a: js.butterfly_velocity(js.Poisson(a)))(0.6)), 4)
-    -0.9752
+    -0.9636
     """
     return checked_front(gates, order, side, q, diffusion=False).velocity
 

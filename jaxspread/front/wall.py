@@ -23,8 +23,8 @@ class DomainWall(eqx.Module):
         excess: ``excess[k - 1]`` is the probability that the site k places behind the end is not
             the identity, minus the bulk's ``1 - 1/q^2``, for k = 1 to the order.
         mean_depth: ``sum k |excess_k| / sum |excess_k|``, or 0 if there is no excess.
-        norm: The 2-norm of the density minus that with its two farthest sites scrambled. It
-            shrinks with the order whether or not anything converges, so it is no width.
+        norm: The 2-norm of the density minus that of two orders less with two scrambled sites
+            added. It shrinks with the order whether or not anything converges, so it is no width.
         delta: The long-time OTOC correction for even and for odd ``s - t``. One is infinite if
             no end has that parity but sites behind an end do, as for iSWAP.
         mean_delta: Their mean over the density of ends, ``q^2 sum excess_k``.
@@ -72,8 +72,8 @@ class DomainWall(eqx.Module):
 
 
 @eqx.filter_jit
-def profile_of(density: Array, q: int) -> DomainWall:
-    """The wall of a stationary density."""
+def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
+    """The wall of a stationary density; ``lower`` is that of two orders less, for the norm."""
     noise = 1000 * jnp.finfo(density.dtype).eps
     by_row = excess_by_row(density, q)
     excess, depths = by_row.sum(0), np.arange(1, by_row.shape[1] + 1)
@@ -83,7 +83,7 @@ def profile_of(density: Array, q: int) -> DomainWall:
     norm = jnp.zeros_like(total)
     if density.shape[1] > 1:
         far = density.reshape(-1, 4)
-        square = ((far - far.sum(1, keepdims=True) * bulk(q, 2, far.dtype)[None, :]) ** 2).sum()
+        square = ((far - lower.reshape(-1, 1) * bulk(q, 2, far.dtype)[None, :]) ** 2).sum()
         norm = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
     # An end with s - t even has just fallen back. The ends k places ahead of s alternate in kind.
@@ -109,4 +109,6 @@ def domain_wall(
     """
     gates = binary_ensemble(gates, q)
     front = checked_front(gates, order, side, None, diffusion=False, profile=True)
-    return profile_of(front.density, gates.q)
+    below = max(front.density.shape[1].bit_length() - 3, 0)
+    lower = checked_front(gates, below, side, None, diffusion=False)
+    return profile_of(front.density, lower.density, gates.q)

@@ -59,26 +59,31 @@ class Backend:
         return 1 if self.mesh is None else self.mesh.size
 
     def _local_layer(
-        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites
+        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, after: Array | None = None
     ) -> Array:
         build = self.build
         if build is None:
             return xla.layer(state, matrices, levels, sites)
         return native_on_cpu(
-            lambda x, w: native.layer(x, w, levels, sites, build),
-            lambda x, w: xla.layer(x, w, levels, sites),
+            lambda x, w, token: native.layer(x, w, levels, sites, build, token),
+            lambda x, w, _: xla.layer(x, w, levels, sites),
             state,
             list(matrices),
+            after,
         )
 
     def layer(
-        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites
+        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, after: Array | None = None
     ) -> Array:
-        """Apply ``matrices[g]`` (row = before, column = after) to ``sites[g]``, for each g."""
+        """Apply ``matrices[g]`` (row = before, column = after) to ``sites[g]``, for each g.
+
+        Whatever else reads ``state`` should feed ``after``. XLA then knows that those reads are
+        over, and lets the native kernel overwrite the state instead of a copy of it.
+        """
         if not sites:
             return state
         if self.mesh is None:
-            return self._local_layer(state, matrices, levels, sites)
+            return self._local_layer(state, matrices, levels, sites, after)
         return sharded.layer(self._local_layer, self.mesh, state, matrices, levels, sites)
 
     def passes(self, platform: str, levels: Sequence[int], sites: Sites) -> int:

@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ def _library() -> ctypes.CDLL | None:
     if path is None:
         return None
     library = ctypes.CDLL(str(path))
-    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread", "jaxspread_front"):
+    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread", "jaxspread_scatter", "jaxspread_front"):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     integers = np.ctypeslib.ndpointer(np.int64)
     library.jaxspread_passes.argtypes = [integers, ctypes.c_int64, integers, ctypes.c_int64]
@@ -47,6 +48,11 @@ def instruction_sets() -> tuple[str, ...]:
     """The builds that this CPU can run, fastest last. Empty if the kernel is not installed."""
     library = _library()
     return _INSTRUCTION_SETS[: library.jaxspread_best_instruction_set() + 1] if library else ()
+
+
+def _target(name: str, results: Any, **options: Any) -> Any:
+    _library()  # Loading it registers the targets.
+    return jax.ffi.ffi_call(name, results, **options)
 
 
 def _pairs(sites: Sites) -> np.ndarray:
@@ -63,10 +69,10 @@ def passes(levels: Sequence[int], sites: Sites) -> int:
 
 
 def layer(
-    state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, build: str
+    state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, build: str, after: Array | None = None
 ) -> Array:
-    """Apply a layer in place."""
-    call = jax.ffi.ffi_call(
+    """Apply a layer in place. ``after`` is not read, but the call waits for it."""
+    call = _target(
         "jaxspread_layer",
         jax.ShapeDtypeStruct(state.shape, state.dtype),
         input_output_aliases={0: 0},
@@ -75,6 +81,7 @@ def layer(
     return call(
         state,
         jnp.concatenate([matrix.ravel() for matrix in matrices]),
+        jnp.zeros(1, state.dtype) if after is None else after,
         levels=np.array(levels, np.int64),
         sites=_pairs(sites),
         instruction_set=np.int64(_INSTRUCTION_SETS.index(build)),
@@ -84,7 +91,7 @@ def layer(
 def margins(state: Array, build: str) -> tuple[Array, Array]:
     """Row sums and column sums in one pass, accumulated in double precision."""
     shapes = [jax.ShapeDtypeStruct((size,), state.dtype) for size in state.shape]
-    call = jax.ffi.ffi_call("jaxspread_margins", shapes, vmap_method="sequential")
+    call = _target("jaxspread_margins", shapes, vmap_method="sequential")
     rows, columns = call(state, instruction_set=np.int64(_INSTRUCTION_SETS.index(build)))
     return rows, columns
 
@@ -92,8 +99,17 @@ def margins(state: Array, build: str) -> tuple[Array, Array]:
 def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares: Array) -> Array:
     """The twin of `xla.spread`."""
     shape = jax.ShapeDtypeStruct((len(rows), len(columns)), state.dtype)
-    call = jax.ffi.ffi_call("jaxspread_spread", shape, vmap_method="sequential")
+    call = _target("jaxspread_spread", shape, vmap_method="sequential")
     return call(state, rows, columns, row_shares, shares)
+
+
+def scatter(state: Array, classes: Sequence[np.ndarray], tables: Sequence[np.ndarray]) -> Array:
+    """The weighted sum of squares by which entries differ from their share of their class's sum.
+
+    For the rows and then the columns, ``classes`` has indices and ``tables`` shares and weights.
+    """
+    call = _target("jaxspread_scatter", jax.ShapeDtypeStruct((), state.dtype), vmap_method="sequential")
+    return call(state, *(c.astype(np.int32) for c in classes), *(t.astype(state.dtype) for t in tables))
 
 
 def front_solve(
@@ -101,7 +117,7 @@ def front_solve(
 ) -> tuple[Array, Array]:
     """The solution of the front's linear system, or of its transpose, and whether that failed."""
     shapes = [jax.ShapeDtypeStruct(target.shape, target.dtype), jax.ShapeDtypeStruct((), bool)]
-    value, failed = jax.ffi.ffi_call("jaxspread_front", shapes, vmap_method="broadcast_all")(
+    value, failed = _target("jaxspread_front", shapes, vmap_method="broadcast_all")(
         rates,
         scale,
         target,

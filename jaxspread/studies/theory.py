@@ -63,7 +63,7 @@ def front_figures(
         }
         if fronts[-1].trivial or fronts[-1].swap:
             return figures, ["these gates never grow an operator, so there is no stationary wall"]
-        wall = profile_of(fronts[-1].density, gates.q)
+        wall = profile_of(fronts[-1].density, fronts[-2:][0].density, gates.q)
         wall = jax.device_get(wall)
         figures["wall"] = {
             "excess": wall.excess.tolist(),
@@ -73,6 +73,7 @@ def front_figures(
             "mean_depth": float(wall.mean_depth),
             "delta": wall.delta.tolist(),
             "mean_delta": float(wall.mean_delta),
+            "norm": float(wall.norm),
         }
     if not figures["wall"]["resolved"]:
         notes.append(f"order {order} is too low to resolve n_DW, which is a lower bound; raise it")

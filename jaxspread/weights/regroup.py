@@ -1,12 +1,15 @@
 """Moves a state from one set of levels to another."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..kernels import native
 from ..kernels.backend import Backend
+from ..kernels.linear import native_on_cpu
 from ..paulis.levels import Levels
 from .layout import Layout, entry_count
 
@@ -67,9 +70,36 @@ def regroup(values: Array, old: Layout, new: Layout, source: Backend, target: Ba
 
 
 def binary_distance(values: Array, layout: Layout, backend: Backend) -> Array:
-    """``||rho - B rho||_2``, where B evens out the non-identity labels of each site.
+    """``||rho - B rho||_2``, where B evens out the non-identity labels of each site."""
+    by_blocks = functools.partial(_square_by_blocks, layout=layout, backend=backend)
+    if is_lean(layout.levels, backend):
+        total = native_on_cpu(lambda x: _square_natively(x, layout), by_blocks, values)
+    else:
+        total = by_blocks(values)
+    return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
 
-    B is a product of commuting projections. So the square is a sum of what each block of sites
+
+def is_lean(levels: Sequence[Levels], backend: Backend) -> bool:
+    """Whether `binary_distance` can use the native kernel, which needs no working memory."""
+    covering = all(site.count == 1 or min(site.group) == 0 for site in set(levels))
+    return covering and backend.build is not None and backend.mesh is None
+
+
+def _square_natively(values: Array, layout: Layout) -> Array:
+    def digit(site: int) -> np.ndarray:
+        half = layout.halves[site >= layout.split]
+        return (np.arange(layout.levels[site].count) > 0) * 2 ** (len(half) - 1 - half.index(site))
+
+    def share(site: int) -> np.ndarray:
+        sizes = layout.levels[site].sizes
+        return np.append(1.0, sizes[1:] / sizes[1:].sum())
+
+    pairs = zip(layout.tables(share, np.multiply, 1.0), layout.shares(), strict=True)
+    return native.scatter(values, layout.tables(digit, np.add, 0), list(map(np.stack, pairs)))
+
+
+def _square_by_blocks(values: Array, layout: Layout, backend: Backend) -> Array:
+    """B is a product of commuting projections. So the square is a sum of what each block of sites
     removes in turn: no two large numbers are subtracted, and the state shrinks on the way.
     """
     levels = list(layout.levels)
@@ -93,7 +123,7 @@ def binary_distance(values: Array, layout: Layout, backend: Backend) -> Array:
             scale = jnp.asarray(np.sqrt(missing.clip(0)), values.dtype)[None, :, None]
             total += _squared_norm(coarse * scale, Layout.balanced(levels, backend.devices))
         values = coarse
-    return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
+    return total
 
 
 def _squared_norm(values: Array, layout: Layout) -> Array:

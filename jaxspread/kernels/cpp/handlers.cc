@@ -3,6 +3,7 @@
 #include <atomic>
 #include <cstring>
 #include <memory>
+#include <numeric>
 #include <thread>
 
 #ifdef __linux__
@@ -93,7 +94,7 @@ std::vector<Placement> placements(const Index* sites, Index gates) {
   return out;
 }
 
-ffi::Error layer(ffi::ThreadPool pool, Buffer state, Buffer matrices, Output out, Integers levels,
+ffi::Error layer(ffi::ThreadPool pool, Buffer state, Buffer matrices, Buffer /*after*/, Output out, Integers levels,
                  Integers sites, Index instruction_set) {
   return dispatch({state, matrices, *out}, instruction_set, [&](auto zero) {
     using T = decltype(zero);
@@ -138,6 +139,10 @@ ffi::Error margins(ffi::ThreadPool pool, Buffer state, Output row_sums, Output c
   });
 }
 
+bool within(const std::int32_t* index, Index count, Index limit) {
+  return std::all_of(index, index + count, [&](Index k) { return 0 <= k && k < limit; });
+}
+
 // A new state is first written by `spread`, which is the moment to ask for large pages.
 void prefer_large_pages([[maybe_unused]] void* start, [[maybe_unused]] Index bytes) {
 #ifdef MADV_HUGEPAGE
@@ -161,9 +166,6 @@ ffi::Error spread(ffi::ThreadPool pool, Buffer state, ffi::BufferR1<ffi::S32> ro
       return refuse("spread needs matrices, and an index and a share for each row and column");
     }
     const std::int32_t *row = rows.typed_data(), *column = columns.typed_data();
-    auto within = [](const std::int32_t* index, Index count, Index limit) {
-      return std::all_of(index, index + count, [&](Index k) { return 0 <= k && k < limit; });
-    };
     if (!within(row, height, from[0]) || !within(column, width, from[1])) {
       return refuse("an index of spread is out of range");
     }
@@ -178,6 +180,49 @@ ffi::Error spread(ffi::ThreadPool pool, Buffer state, ffi::BufferR1<ffi::S32> ro
         else for (Index c = 0; c < width; ++c) target[c] = source[column[c]] * shares[c] * share;
       }
     });
+    return ffi::Error::Success();
+  });
+}
+
+// Rows with equal indices form a class, and so do columns. Each table holds shares, then weights.
+// out = sum of weight[r] * weight[c] * (state[r, c] - share[r] * share[c] * sum of its class)^2
+ffi::Error scatter(ffi::ThreadPool pool, Buffer state, ffi::BufferR1<ffi::S32> rows,
+                   ffi::BufferR1<ffi::S32> columns, Buffer row_table, Buffer column_table, Output out) {
+  return dispatch({state, row_table, column_table, *out}, 0, [&](auto zero) {
+    using T = decltype(zero);
+    const auto shape = state.dimensions();
+    const Index height = rows.element_count(), width = columns.element_count();
+    const std::int32_t *row = rows.typed_data(), *column = columns.typed_data();
+    if (shape.size() != 2 || shape[0] != height || shape[1] != width || entries(*out) != 1 ||
+        entries(row_table) != 2 * height || entries(column_table) != 2 * width ||
+        !within(row, height, height) || !within(column, width, width)) {
+      return refuse("scatter needs a matrix, and a class, a share and a weight for each row and column");
+    }
+    std::vector<std::vector<Index>> classes(height);
+    for (Index r = 0; r < height; ++r) classes[row[r]].push_back(r);
+    const Threads threads = borrow(pool, entries(state));
+    std::vector<double> parts(height), scratch(2 * width * threads.workers);
+    const T *across = data<T>(column_table), *down = data<T>(row_table);
+    threads.run(height, [&](Index task, int worker) {
+      if (classes[task].empty()) return;
+      double *even = scratch.data() + 2 * width * worker, *sums = even + width;
+      std::fill_n(even, 2 * width, 0.0);
+      for (Index r : classes[task]) {
+        for (Index c = 0; c < width; ++c) even[c] += data<T>(state)[r * width + c];
+      }
+      for (Index c = 0; c < width; ++c) sums[column[c]] += even[c];
+      for (Index c = 0; c < width; ++c) even[c] = sums[column[c]] * across[c];
+      std::fill_n(sums, width, 0.0);
+      for (Index r : classes[task]) {
+        const double share = down[r], weight = down[height + r];
+        for (Index c = 0; c < width; ++c) {
+          const double excess = data<T>(state)[r * width + c] - share * even[c];
+          sums[c] += weight * excess * excess;
+        }
+      }
+      parts[task] = std::inner_product(sums, sums + width, across + width, 0.0);
+    });
+    *data<T>(*out) = std::accumulate(parts.begin(), parts.end(), 0.0);
     return ffi::Error::Success();
   });
 }
@@ -220,7 +265,7 @@ ffi::Error front(ffi::ThreadPool pool, Buffer rates, Buffer scales, Buffer targe
 using namespace jaxspread;
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_layer, layer,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
         .Attr<Integers>("levels").Attr<Integers>("sites").Attr<Index>("instruction_set"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_margins, margins,
@@ -228,6 +273,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_margins, margins,
         .Attr<Index>("instruction_set"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_spread, spread,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<ffi::BufferR1<ffi::S32>>()
+        .Arg<ffi::BufferR1<ffi::S32>>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_scatter, scatter,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<ffi::BufferR1<ffi::S32>>()
         .Arg<ffi::BufferR1<ffi::S32>>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>());
 
