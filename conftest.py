@@ -58,5 +58,7 @@ with contextlib.suppress(ImportError):  # The environment of the GPU checks has 
     _docstrings = [DocTestParser(doctest.NORMALIZE_WHITESPACE)]
     pytest_collect_file = (
         Sybil(_blocks, patterns=["*.md"], **_shared)
-        + Sybil(_docstrings, path="jaxspread", patterns=["*.py"], excludes=["__main__.py"], **_shared)
+        + Sybil(
+            _docstrings, path="jaxspread", patterns=["*.py"], excludes=["__main__.py"], **_shared
+        )
     ).pytest()

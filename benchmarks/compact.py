@@ -15,9 +15,16 @@ from .measure import GIB, alone, best, say, timed
 GATES = js.Poisson(0.6)
 
 
-def _compact_layer(sites: int, odd: int, dtype: str) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
-    levels = [js.Levels.full(2) if site == sites // 2 else js.Levels.binary(2) for site in range(sites)]
-    matrices = [np.asarray(GATES.between(levels[i], levels[j]), dtype) for i, j in peers.ring_pairs(sites, odd)]
+def _compact_layer(
+    sites: int, odd: int, dtype: str
+) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
+    levels = [
+        js.Levels.full(2) if site == sites // 2 else js.Levels.binary(2) for site in range(sites)
+    ]
+    matrices = [
+        np.asarray(GATES.between(levels[i], levels[j]), dtype)
+        for i, j in peers.ring_pairs(sites, odd)
+    ]
     counts = [site.count for site in levels]
     return np.random.default_rng(0).random(math.prod(counts), dtype), matrices, counts
 
@@ -30,15 +37,22 @@ def layer() -> None:
             ours, result = peers.our_layer(state, matrices, counts, odd)
             times = {}
             for count in (2, 3):
-                times[count], theirs = peers.numpy_layer(state, peers.fused(matrices, count), 1 + odd)
+                times[count], theirs = peers.numpy_layer(
+                    state, peers.fused(matrices, count), 1 + odd
+                )
                 agree(result, theirs)
             fastest, unit = min(times.values()), 1e9 / state.size
-            say(f"L = 26, {dtype}, {('even', 'odd')[odd]}: ours {ours * unit:.2f}, NumPy with fused gates {fastest * unit:.2f}, ratio {fastest / ours:.1f}")
+            say(
+                f"L = 26, {dtype}, {('even', 'odd')[odd]}: ours {ours * unit:.2f}, NumPy with fused gates {fastest * unit:.2f}, ratio {fastest / ours:.1f}"
+            )
     costs = {}
     for sites in (24, 26, 28):
         state, matrices, counts = _compact_layer(sites, 1, "float64")
         costs[sites] = peers.our_layer(state, matrices, counts, 1)[0] * 1e9 / state.size
-    say(", ".join(f"L = {sites}: {cost:.2f}" for sites, cost in costs.items()) + f"; ratio {costs[28] / costs[24]:.2f}")
+    say(
+        ", ".join(f"L = {sites}: {cost:.2f}" for sites, cost in costs.items())
+        + f"; ratio {costs[28] / costs[24]:.2f}"
+    )
 
 
 def _numpy_job(sites: int, steps: int) -> np.ndarray:
@@ -51,7 +65,11 @@ def _numpy_job(sites: int, steps: int) -> np.ndarray:
         np.copyto(spare.reshape(-1, 4), x.reshape(4, -1).T)
         x, spare = peers.numpy_products(spare, x, [matrix] * half)
         square = x.reshape(4**half, -1)
-        sums = [part.reshape(4**k, 4, -1).sum((0, 2)) for part in (square @ ones, ones @ square) for k in range(half)]
+        sums = [
+            part.reshape(4**k, 4, -1).sum((0, 2))
+            for part in (square @ ones, ones @ square)
+            for k in range(half)
+        ]
         rows.append(np.roll(np.array(sums) @ [0, 2, 2, 0], time))
     return np.array(rows)
 
@@ -65,7 +83,9 @@ def whole_job() -> None:
     first, ours = timed(job)
     later, (peer, theirs) = best(job), timed(lambda: _numpy_job(14, 20))
     agree(np.asarray(ours)[1:], theirs)
-    say(f"ours {later * 1e3:.1f} ms (first call {first:.2f} s), NumPy {peer:.0f} s, ratio {peer / later:,.0f}")
+    say(
+        f"ours {later * 1e3:.1f} ms (first call {first:.2f} s), NumPy {peer:.0f} s, ratio {peer / later:,.0f}"
+    )
 
 
 def _reach(q: int, shape: Any, dtype: str, steps: int) -> str:
@@ -74,21 +94,30 @@ def _reach(q: int, shape: Any, dtype: str, steps: int) -> str:
     arguments = (circuit, f"X{circuit.sites // 2}", steps)
     if not js.plan(*arguments, dtype=dtype).fits:
         return "does not fit"
-    seconds, run = timed(lambda: js.evolve(*arguments, dtype=dtype, observe=[js.OTOC(), js.TotalWeight()]))
+    seconds, run = timed(
+        lambda: js.evolve(*arguments, dtype=dtype, observe=[js.OTOC(), js.TotalWeight()])
+    )
     error, lowest = abs(np.asarray(run["total_weight"], float) - 1).max(), run["otoc"][-1].min()
     return f"{seconds:.0f} s, weight off by {error:.0e}, least final OTOC {lowest:.3f}, state {run.weights.nbytes / GIB:.2f} GiB"
 
 
 def reach() -> None:
     """large runs until they are scrambled, with Poisson(0.3) gates, compilation included"""
-    for q, shape, dtype, steps in ((2, 28, "float64", 36), (2, 30, "float32", 38), (3, 24, "float64", 24), (2, (5, 5), "float64", 28)):
+    for q, shape, dtype, steps in (
+        (2, 28, "float64", 36),
+        (2, 30, "float32", 38),
+        (3, 24, "float64", 24),
+        (2, (5, 5), "float64", 28),
+    ):
         result, peak = alone(_reach, q, shape, dtype, steps)
         say(f"q = {q}, sites {shape}, {dtype}, {steps} layers: {result}, peak {peak:.2f} GiB")
 
 
 def _gradient(steps: int, kernel: str, differentiate: bool) -> float:
     def otoc(alpha: Any) -> jax.Array:
-        return js.evolve(js.brickwork(js.Poisson(alpha), 22), "X11", steps, observe=js.OTOC(), kernel=kernel)["otoc"][:, 0].sum()
+        return js.evolve(
+            js.brickwork(js.Poisson(alpha), 22), "X11", steps, observe=js.OTOC(), kernel=kernel
+        )["otoc"][:, 0].sum()
 
     program = jax.jit(jax.grad(otoc) if differentiate else otoc).lower(0.9).compile()
     return timed(lambda: program(0.9))[0]
@@ -108,5 +137,14 @@ def drift() -> None:
     """how far the total weight strays from 1 in 10,000 layers"""
     for method, sites in (("compact", 16), ("dense", 8)):
         for dtype in ("float64", "float32"):
-            run = js.evolve(js.brickwork(GATES, sites), "X1", 10_000, method=method, dtype=dtype, observe=js.TotalWeight())
-            say(f"{method}, L = {sites}, {dtype}: {abs(np.asarray(run['total_weight'], float) - 1).max():.0e}")
+            run = js.evolve(
+                js.brickwork(GATES, sites),
+                "X1",
+                10_000,
+                method=method,
+                dtype=dtype,
+                observe=js.TotalWeight(),
+            )
+            say(
+                f"{method}, L = {sites}, {dtype}: {abs(np.asarray(run['total_weight'], float) - 1).max():.0e}"
+            )

@@ -36,7 +36,11 @@ def orders() -> None:
 def scipy_velocity(transition: np.ndarray, order: int) -> float:
     """The same hierarchy, matrix-free, with gates fused in pairs, solved by SciPy's GMRES."""
     size, site = 2**order, np.array([0.25, 0.75])
-    blocks = [transition[1:, 1:]] + [np.kron(transition, transition)] * (order // 4) + [transition] * (order // 2 % 2)
+    blocks = (
+        [transition[1:, 1:]]
+        + [np.kron(transition, transition)] * (order // 4)
+        + [transition] * (order // 2 % 2)
+    )
     anchor = np.full(2 * size, 1 / (2 * size))
 
     def apply(density: np.ndarray) -> np.ndarray:
@@ -48,7 +52,9 @@ def scipy_velocity(transition: np.ndarray, order: int) -> float:
         layer = np.concatenate([(x[::2, :, 0] + x[::2, :, 1]).ravel(), x[1].ravel()])
         return density - layer + anchor * density.sum()
 
-    density, failed = gmres(LinearOperator((2 * size,) * 2, apply, dtype=float), anchor, rtol=1e-12, restart=60)
+    density, failed = gmres(
+        LinearOperator((2 * size,) * 2, apply, dtype=float), anchor, rtol=1e-12, restart=60
+    )
     if failed:
         raise SystemExit("SciPy's GMRES did not converge")
     return 1 - 2 * density[size:].sum()
@@ -68,7 +74,13 @@ def sweep() -> None:
     ours, setup = time.time() - max(compiling), max(compiling) - start
     transition = jax.vmap(jax.vmap(lambda alpha: js.Poisson(alpha).binary_transition()))
     transitions = np.asarray(transition(np.add.outer(alphas, [-step, 0, step])))
-    peer, values = timed(lambda: np.array([[scipy_velocity(t, 10) for t in row] for row in transitions]))
+    peer, values = timed(
+        lambda: np.array([[scipy_velocity(t, 10) for t in row] for row in transitions])
+    )
     np.testing.assert_allclose(table["butterfly_velocity"], values[:, 1], atol=1e-9)
-    np.testing.assert_allclose(table["d_butterfly_velocity_d_alpha"], (values[:, 2] - values[:, 0]) / (2 * step), atol=1e-5)
-    say(f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio {peer / ours:.1f}")
+    np.testing.assert_allclose(
+        table["d_butterfly_velocity_d_alpha"], (values[:, 2] - values[:, 0]) / (2 * step), atol=1e-5
+    )
+    say(
+        f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio {peer / ours:.1f}"
+    )

@@ -35,7 +35,9 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     if stats := jax.devices()[0].memory_stats():
         return result, stats["peak_bytes_in_use"] / GIB
     if sys.platform == "linux":  # getrusage would count the parent's peak too.
-        return result, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+        return result, int(
+            Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        ) / 2**20
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / GIB
 
 

@@ -20,7 +20,9 @@ def ring_pairs(sites: int, odd: int) -> tuple[tuple[int, int], ...]:
     return tuple((i, (i + 1) % sites) for i in range(odd, sites, 2))
 
 
-def numpy_products(x: np.ndarray, spare: np.ndarray, matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def numpy_products(
+    x: np.ndarray, spare: np.ndarray, matrices: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """NumPy's best form: each product also moves its sites to the back."""
     for matrix in matrices:
         np.matmul(x.reshape(len(matrix), -1).T, matrix, out=spare.reshape(-1, len(matrix)))
@@ -28,7 +30,9 @@ def numpy_products(x: np.ndarray, spare: np.ndarray, matrices: Sequence[np.ndarr
     return x, spare
 
 
-def numpy_layer(state: np.ndarray, matrices: Sequence[np.ndarray], shift: int) -> tuple[float, np.ndarray]:
+def numpy_layer(
+    state: np.ndarray, matrices: Sequence[np.ndarray], shift: int
+) -> tuple[float, np.ndarray]:
     """Seconds and result. The transposes that an odd layer needs (``shift`` > 1) are not timed."""
     x, spare = numpy_products(state.reshape(shift, -1).T.flatten(), np.empty_like(state), matrices)
     result = x.reshape(-1, shift).T.flatten()
@@ -37,7 +41,9 @@ def numpy_layer(state: np.ndarray, matrices: Sequence[np.ndarray], shift: int) -
 
 def fused(matrices: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
     """Neighbouring gates as one matrix, ``count`` at a time."""
-    return [functools.reduce(np.kron, matrices[k : k + count]) for k in range(0, len(matrices), count)]
+    return [
+        functools.reduce(np.kron, matrices[k : k + count]) for k in range(0, len(matrices), count)
+    ]
 
 
 def _in_place(function: Any, state: np.ndarray) -> tuple[float, np.ndarray]:
@@ -57,13 +63,23 @@ def _in_place(function: Any, state: np.ndarray) -> tuple[float, np.ndarray]:
     return min(first, best(step)) if first < 10 else first, result
 
 
-def our_layer(state: np.ndarray, matrices: Sequence[np.ndarray], levels: Sequence[int], odd: int, kernel: str = "auto") -> tuple[float, np.ndarray]:
+def our_layer(
+    state: np.ndarray,
+    matrices: Sequence[np.ndarray],
+    levels: Sequence[int],
+    odd: int,
+    kernel: str = "auto",
+) -> tuple[float, np.ndarray]:
     """jaxspread's kernel."""
     backend, pairs = Backend.choose(kernel), ring_pairs(len(levels), odd)
-    return _in_place(lambda x: backend.layer(x, list(map(jnp.asarray, matrices)), levels, pairs), state)
+    return _in_place(
+        lambda x: backend.layer(x, list(map(jnp.asarray, matrices)), levels, pairs), state
+    )
 
 
-def einsum_layer(state: np.ndarray, matrix: np.ndarray, sites: int, odd: int) -> tuple[float, np.ndarray]:
+def einsum_layer(
+    state: np.ndarray, matrix: np.ndarray, sites: int, odd: int
+) -> tuple[float, np.ndarray]:
     """One jnp.einsum per gate, jitted."""
     n = math.isqrt(len(matrix))
 
@@ -71,9 +87,16 @@ def einsum_layer(state: np.ndarray, matrix: np.ndarray, sites: int, odd: int) ->
         shape = x.shape
         for i, j in ring_pairs(sites, odd):
             if j:
-                x = jnp.einsum("lar,ap->lpr", x.reshape(n**i, n * n, -1), matrix, precision="highest")
+                x = jnp.einsum(
+                    "lar,ap->lpr", x.reshape(n**i, n * n, -1), matrix, precision="highest"
+                )
             else:
-                x = jnp.einsum("bma,abpq->qmp", x.reshape(n, -1, n), matrix.reshape(n, n, n, n), precision="highest")
+                x = jnp.einsum(
+                    "bma,abpq->qmp",
+                    x.reshape(n, -1, n),
+                    matrix.reshape(n, n, n, n),
+                    precision="highest",
+                )
         return x.reshape(shape)
 
     return _in_place(layer, state)
@@ -93,7 +116,14 @@ def qsim_layers(matrix: np.ndarray, sites: int, layers: int) -> tuple[float, np.
     gate = cirq.MatrixGate(matrix.T.astype(complex), unitary_check=False)
     circuit = cirq.Circuit(cirq.I.on_each(qubits), cirq.X(qubits[3]))
     for time in range(1, layers + 1):
-        circuit.append(gate(*qubits[2 * i : 2 * i + 2], *qubits[2 * j : 2 * j + 2]) for i, j in ring_pairs(sites, time % 2))
-    options = qsimcirq.QSimOptions(cpu_threads=os.cpu_count() or 1, max_fused_gate_size=4, denormals_are_zeros=True)
-    seconds, (_, vector, _) = timed(lambda: qsimcirq.QSimSimulator(options).simulate_into_1d_array(circuit))
+        circuit.append(
+            gate(*qubits[2 * i : 2 * i + 2], *qubits[2 * j : 2 * j + 2])
+            for i, j in ring_pairs(sites, time % 2)
+        )
+    options = qsimcirq.QSimOptions(
+        cpu_threads=os.cpu_count() or 1, max_fused_gate_size=4, denormals_are_zeros=True
+    )
+    seconds, (_, vector, _) = timed(
+        lambda: qsimcirq.QSimSimulator(options).simulate_into_1d_array(circuit)
+    )
     return seconds, vector.view(np.complex64).real

@@ -17,7 +17,9 @@ LOCKED = ("-c", ROOT / "requirements.lock")
 
 def run(*command, cwd, **variables):
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | variables
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=cwd, env=environment)
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, cwd=cwd, env=environment
+    )
     assert done.returncode == 0, (done.stdout + done.stderr)[-6000:]
     return done.stdout
 
@@ -26,7 +28,9 @@ def run(*command, cwd, **variables):
 def source(tmp_path_factory):
     """The working tree as a repository of its own, with a wheel and an sdist in dist/."""
     folder = tmp_path_factory.mktemp("source") / "jaxspread"
-    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".*", "output", "__pycache__", "*.so"))
+    shutil.copytree(
+        ROOT, folder, ignore=shutil.ignore_patterns(".*", "output", "__pycache__", "*.so")
+    )
     identity = ("-c", "user.name=check", "-c", "user.email=check@example.invalid")
     for command in (("init",), ("add", "."), (*identity, "commit", "-m", "Copy")):
         run("git", *command, cwd=folder)
@@ -82,7 +86,17 @@ def test_no_compiler(source, home):
 
 def test_the_containers_steps(source, home):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    run("sh", "container/install.sh", home / "env", "notebooks", "--no-compile", cwd=source, PATH=path)
+    run(
+        "sh",
+        "container/install.sh",
+        home / "env",
+        "notebooks",
+        "--no-compile",
+        cwd=source,
+        PATH=path,
+    )
     start = ("sh", source / "container/start.sh")
     assert "kernel: native" in run(*start, "info", cwd=home, PATH=f"{home}/env/bin:{path}")
-    assert re.match(r"4\.", run(*start, "lab", "--version", cwd=home, PATH=f"{home}/env/bin:{path}"))
+    assert re.match(
+        r"4\.", run(*start, "lab", "--version", cwd=home, PATH=f"{home}/env/bin:{path}")
+    )

@@ -13,9 +13,19 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 CPP = ROOT / "jaxspread" / "kernels" / "cpp"
-COMPILE = ["g++", "-std=c++17", "-O1", "-fPIC", "-pthread", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+COMPILE = [
+    "g++",
+    "-std=c++17",
+    "-O1",
+    "-fPIC",
+    "-pthread",
+    "-fsanitize=address,undefined",
+    "-fno-sanitize-recover=all",
+]
 X86 = platform.machine() == "x86_64"
-BUILDS = {"portable": (16,)} | ({"avx2": (32, "-mavx2", "-mfma"), "avx512": (64, "-mavx512f", "-mfma")} if X86 else {})
+BUILDS = {"portable": (16,)} | (
+    {"avx2": (32, "-mavx2", "-mfma"), "avx512": (64, "-mavx512f", "-mfma")} if X86 else {}
+)
 
 
 def run(*command, **options):
@@ -30,15 +40,35 @@ def objects(tmp_path_factory):
     sources = {name: [CPP / f"{name}.cc"] for name in ("handlers", "passes", "gates", "front")}
     sources["driver"] = [ROOT / "checks" / "random_layers.cc"]
     for name, (size, *flags) in BUILDS.items():
-        sources[name] = [CPP / "vector_loops.cc", f"-DINSTRUCTION_SET={name}", f"-DVECTOR_BYTES={size}", *flags]
-    common = [*COMPILE, "-I", CPP, "-isystem", jax.ffi.include_dir(), *["-DJAXSPREAD_X86"] * X86, "-c"]
+        sources[name] = [
+            CPP / "vector_loops.cc",
+            f"-DINSTRUCTION_SET={name}",
+            f"-DVECTOR_BYTES={size}",
+            *flags,
+        ]
+    common = [
+        *COMPILE,
+        "-I",
+        CPP,
+        "-isystem",
+        jax.ffi.include_dir(),
+        *["-DJAXSPREAD_X86"] * X86,
+        "-c",
+    ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(lambda name: run(*common, *sources[name], "-o", folder / f"{name}.o"), sources))
+        list(
+            pool.map(lambda name: run(*common, *sources[name], "-o", folder / f"{name}.o"), sources)
+        )
     return {name: folder / f"{name}.o" for name in sources}
 
 
 def test_random_shapes_from_several_threads(objects, tmp_path):
-    run(*COMPILE, *(file for name, file in objects.items() if name != "handlers"), "-o", tmp_path / "driver")
+    run(
+        *COMPILE,
+        *(file for name, file in objects.items() if name != "handlers"),
+        "-o",
+        tmp_path / "driver",
+    )
     assert run(tmp_path / "driver", env={"ASAN_OPTIONS": "detect_leaks=0"}) == "0 failures\n"
 
 
@@ -48,9 +78,20 @@ def test_the_entry_points_under_xla(objects, tmp_path):
     for name in ("conftest.py", "pyproject.toml"):
         shutil.copy(ROOT / name, tmp_path)
     library = tmp_path / "jaxspread" / "kernels" / "libjaxspread_native.so"
-    run(*COMPILE, "-shared", *(file for name, file in objects.items() if name != "driver"), "-o", library)
-    preload = " ".join(run("g++", f"-print-file-name={name}").strip() for name in ("libasan.so", "libstdc++.so"))
-    environment = os.environ | {"LD_PRELOAD": preload, "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0"}
+    run(
+        *COMPILE,
+        "-shared",
+        *(file for name, file in objects.items() if name != "driver"),
+        "-o",
+        library,
+    )
+    preload = " ".join(
+        run("g++", f"-print-file-name={name}").strip() for name in ("libasan.so", "libstdc++.so")
+    )
+    environment = os.environ | {
+        "LD_PRELOAD": preload,
+        "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0",
+    }
     code = f"""
 import sys, pytest
 status = pytest.main(["-q", "tests/kernels", "-k", "arguments or margins or threads"])

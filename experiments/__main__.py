@@ -22,6 +22,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 arguments.out.mkdir(parents=True, exist_ok=True)
 for name in arguments.only or names:
-    figure = np.ravel(importlib.import_module(f"experiments.{name}").draw(arguments.quick))[0].figure
+    figure = np.ravel(importlib.import_module(f"experiments.{name}").draw(arguments.quick))[
+        0
+    ].figure
     figure.savefig(arguments.out / f"{name}.png", dpi=100)
     print(arguments.out / f"{name}.png", flush=True)

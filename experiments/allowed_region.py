@@ -23,7 +23,12 @@ def draw(quick: bool) -> Any:
     # Every ensemble is a mixture of fixed spectra, and the coefficients are linear in it.
     ax.fill(*cloud[ConvexHull(cloud).vertices].T, color="0.88", ec="0.4", label="allowed")
     ax.plot(*points(js.Poisson, np.linspace(0, 1, 200)).T, color=COLOURS[0], label="Poisson")
-    ax.plot(*points(js.Brownian, np.linspace(0, 3, 200) ** 2).T, "--", color=COLOURS[1], label="Brownian")
+    ax.plot(
+        *points(js.Brownian, np.linspace(0, 3, 200) ** 2).T,
+        "--",
+        color=COLOURS[1],
+        label="Brownian",
+    )
     ax.plot(0, 0, "ko", label="Haar")
     ax.plot(15, 0, "ks", label="trivial")
     ax.set(xlabel="$A_2 + A_3$", ylabel=r"$\mathrm{Re}\,A_1$")

@@ -14,7 +14,9 @@ def draw(quick: bool) -> Any:
     lams, small = np.linspace(0.02, 3, 6 if quick else 100), np.array([0, 0.5])
     names = ["butterfly_velocity", "diffusion_constant", "relaxation_time"]
     for q, colour, dash in ((2, COLOURS[0], "-"), (3, COLOURS[1], "--")):
-        table = js.sweep(functools.partial(js.Brownian, q=q), {"lam": lams}, names, order=2 if quick else 10)
+        table = js.sweep(
+            functools.partial(js.Brownian, q=q), {"lam": lams}, names, order=2 if quick else 10
+        )
         for ax, name in zip(axes, names, strict=True):
             ax.plot(lams, table[name], dash, color=colour, label=f"$q = {q}$")
         for ax, rate in zip(axes, js.continuous_limit("brownian", q), strict=False):

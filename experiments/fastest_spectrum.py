@@ -16,7 +16,10 @@ def one_phase(phi: Any) -> js.Ensemble:
 def draw(quick: bool) -> Any:
     search, cut = axes = panels(1, 2)
     order = 2 if quick else 10
-    starts = [{"phases": p} for p in np.random.default_rng(0).uniform(-np.pi, np.pi, (2 if quick else 10, 4))]
+    starts = [
+        {"phases": p}
+        for p in np.random.default_rng(0).uniform(-np.pi, np.pi, (2 if quick else 10, 4))
+    ]
     best = js.optimize(js.FixedSpectrum, starts, goal="maximize", order=order)
     js.plot.history(best, ax=search).set(ylabel="$v_B$", title=f"Largest $v_B$ = {best.value:.4f}")
     table = js.sweep(one_phase, {"phi": np.linspace(0, 2 * np.pi, 81)}, gradient=True, order=order)

@@ -16,7 +16,10 @@ def deltas(gates: js.Ensemble, order: int) -> Any:
 
 def draw(quick: bool) -> Any:
     axes = panels(1, 3, 3.8, 3.4)
-    grid, orders = {"alpha": np.linspace(0, 0.999, 6 if quick else 80)}, (2, 4) if quick else (2, 4, 6, 8, 14)
+    grid, orders = (
+        {"alpha": np.linspace(0, 0.999, 6 if quick else 80)},
+        (2, 4) if quick else (2, 4, 6, 8, 14),
+    )
     for order, colour in zip(orders, shades(len(orders)), strict=True):
         table = js.sweep(js.Poisson, grid, deltas, order=order)
         for ax, values in zip(axes, table["deltas"].T, strict=True):

@@ -1,6 +1,5 @@
 """The exact OTOC of Poisson(0.6) gates against each approximation."""
 
-
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,9 @@ def draw(quick: bool) -> Any:
     curves.plot(exact, "ko", ms=4, label="exact")
     for (name, otoc), colour, marker in zip(forms.items(), COLOURS, "osv^x", strict=False):
         curves.plot(otoc, color=colour, lw=1, label=name)
-        errors.semilogy(np.maximum(abs(otoc - exact), 1e-16), marker=marker, ms=3, lw=1, color=colour)
+        errors.semilogy(
+            np.maximum(abs(otoc - exact), 1e-16), marker=marker, ms=3, lw=1, color=colour
+        )
     curves.set(xlabel=TIME, ylabel=f"$C(s = {distance}, t)$")
     errors.set(xlabel=TIME, ylabel="absolute error")
     curves.legend()

@@ -1,6 +1,5 @@
 """The OTOC 60 sites from the operator, for alpha = 0.6."""
 
-
 from typing import Any
 
 import jaxspread as js
@@ -14,8 +13,15 @@ def draw(quick: bool) -> Any:
     for (order, otoc), colour, dash in zip(orders.items(), COLOURS, ("-", "--", ":"), strict=False):
         curves.plot(otoc, dash, color=colour, label=f"$n = {order}$")
         if order:
-            gaps.plot(otoc - orders[order - 2], lw=0.8, color=colour, label=f"$n = {order}$ minus $n = {order - 2}$")
-    curves.plot(js.front_otoc(gates, distance, steps, form="erfc"), color="0.4", lw=0.8, label="erfc")
+            gaps.plot(
+                otoc - orders[order - 2],
+                lw=0.8,
+                color=colour,
+                label=f"$n = {order}$ minus $n = {order - 2}$",
+            )
+    curves.plot(
+        js.front_otoc(gates, distance, steps, form="erfc"), color="0.4", lw=0.8, label="erfc"
+    )
     for ax, name in ((curves, f"$C(s = {distance}, t)$"), (gaps, "change with the order")):
         ax.set(xlabel=TIME, ylabel=name, xlim=(distance, steps))
         ax.legend()

@@ -1,6 +1,5 @@
 """The bound tau_b for Poisson gates."""
 
-
 from typing import Any
 
 import numpy as np

@@ -1,6 +1,5 @@
 """The figure of `jaxspread validate`, which the README shows."""
 
-
 from typing import Any
 
 import jaxspread as js

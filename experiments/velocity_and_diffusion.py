@@ -11,18 +11,29 @@ from jaxspread.plot.style import COLOURS, panels
 
 def draw(quick: bool) -> Any:
     axes = panels(1, 2, 5.5, 4.2)
-    alphas, sampled_at = np.linspace(0, 0.999, 9 if quick else 101), np.arange(1, 10, 4 if quick else 1) / 10
+    alphas, sampled_at = (
+        np.linspace(0, 0.999, 9 if quick else 101),
+        np.arange(1, 10, 4 if quick else 1) / 10,
+    )
     names = ("butterfly_velocity", "diffusion_constant")
     tables = {n: js.sweep(js.Poisson, {"alpha": alphas}, names, order=n) for n in (0, 2, 4)}
     sites, steps, samples = (60, 28, 2000) if quick else (320, 158, 200_000)
     sampled = [
-        js.sample_strings(js.brickwork(js.Poisson(a), sites), f"X{sites // 2}", steps, samples, key=k)
+        js.sample_strings(
+            js.brickwork(js.Poisson(a), sites), f"X{sites // 2}", steps, samples, key=k
+        )
         for k, a in enumerate(sampled_at)
     ]
     limits = jax.vmap(lambda a: js.large_q_limit(js.Poisson(a)))(alphas)
-    for ax, name, short, symbol, limit in zip(axes, names, ("velocity", "diffusion"), ("v_B", "D"), limits, strict=True):
-        inset = ax.inset_axes((0.17, 0.12, 0.33, 0.25) if short == "velocity" else (0.5, 0.12, 0.3, 0.22))
-        for (order, table), colour, dash in zip(tables.items(), COLOURS, ("-", "--", ":"), strict=False):
+    for ax, name, short, symbol, limit in zip(
+        axes, names, ("velocity", "diffusion"), ("v_B", "D"), limits, strict=True
+    ):
+        inset = ax.inset_axes(
+            (0.17, 0.12, 0.33, 0.25) if short == "velocity" else (0.5, 0.12, 0.3, 0.22)
+        )
+        for (order, table), colour, dash in zip(
+            tables.items(), COLOURS, ("-", "--", ":"), strict=False
+        ):
             ax.plot(alphas, table[name], dash, color=colour, label=f"$q = 2$, order {order}")
             if order:
                 change = abs(table[name] / tables[order - 2][name] - 1)

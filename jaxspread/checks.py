@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ class AccuracyWarning(UserWarning):
 
 def is_traced(tree: Any) -> bool:
     """Whether ``jit``, ``grad`` or ``vmap`` is tracing any leaf."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def known(flag: Any) -> bool | None:

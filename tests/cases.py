@@ -15,6 +15,9 @@ seeded = settings(derandomize=True, deadline=None, database=None, max_examples=3
 # At q = 3 this spectrum makes A1 strongly complex.
 COMPLEX_PHASES = [0, 0, 0, 0, 0, 0, 1.9, 1.9, 2.1]
 
+# Weight circulates from IX to XI to XX and back, so the two fronts differ.
+LOPSIDED = np.array([[1, 0, 0, 0], [0, 0.4, 0.5, 0.1], [0, 0.0, 0.2, 0.8], [0, 0.2, 0.1, 0.7]])
+
 
 def unitary(q, seed=0):
     return unitary_group.rvs(q * q, random_state=seed)
@@ -39,14 +42,18 @@ def assert_close(actual, expected, tol=1e-12):
 def assert_same_records(run, other, tol=1e-12):
     assert list(run) == list(other)
     for name in run:
-        np.testing.assert_allclose(run[name], other[name], rtol=0, atol=tol, err_msg=name, equal_nan=False)
+        np.testing.assert_allclose(
+            run[name], other[name], rtol=0, atol=tol, err_msg=name, equal_nan=False
+        )
 
 
 def start_python(code, *arguments, x64=True):
     head = f"import sys, os, jax, numpy as np, jaxspread as js\njax.config.update('jax_enable_x64', {x64})\n"
     command = [sys.executable, "-c", head + code, *map(str, arguments)]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment
+    )
 
 
 def run_python(code, *arguments, status=0, x64=True):

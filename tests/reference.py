@@ -16,7 +16,9 @@ def paulis(q):
 
 
 def strings(q, sites):
-    return np.array([functools.reduce(np.kron, s) for s in itertools.product(paulis(q), repeat=sites)])
+    return np.array(
+        [functools.reduce(np.kron, s) for s in itertools.product(paulis(q), repeat=sites)]
+    )
 
 
 def transitions(unitaries, q, rows=slice(None)):
@@ -29,7 +31,9 @@ def transitions(unitaries, q, rows=slice(None)):
 def moments(unitaries):
     u = np.asarray(unitaries)
     first, second = np.trace(u, axis1=1, axis2=2), np.trace(u @ u, axis1=1, axis2=2)
-    return np.stack([abs(first) ** 2, abs(second) ** 2, abs(first) ** 4, first**2 * second.conj()], 1)
+    return np.stack(
+        [abs(first) ** 2, abs(second) ** 2, abs(first) ** 4, first**2 * second.conj()], 1
+    )
 
 
 def sigmas(samples, exact):

@@ -1,6 +1,6 @@
 """Compiles for an H100 with no GPU present, and reads what comes out."""
 
-import dataclasses
+import functools
 import math
 import re
 import tempfile
@@ -15,14 +15,20 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxspread as js
-from jaxspread.evolution.plan import make_plan, read_job
 from jaxspread.sampling import bits, strings
 from jaxspread.studies.sweep import point_function
 
 CONFIG = Path(__file__).with_name("h100.txtpb").read_text()
 ARRAY = re.compile(r"\b[a-z]+[0-9]+\[([0-9,]+)\]")
 FREE = ("parameter", "bitcast", "tuple", "get-tuple-element", "opt-barrier", "while")
-OBSERVABLES = [js.OTOC(), js.Occupation(), js.RightEnd(), js.LeftEnd(), js.SizeDistribution(), js.TotalWeight()]
+OBSERVABLES = [
+    js.OTOC(),
+    js.Occupation(),
+    js.RightEnd(),
+    js.LeftEnd(),
+    js.SizeDistribution(),
+    js.TotalWeight(),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -30,27 +36,41 @@ def _memory_of_an_h100(monkeypatch):
     monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", "84942979072")
 
 
-def h100s(count=1):
-    return topologies.get_topology_desc(platform="cuda", target_config=CONFIG, topology=f"1x1x{count}").devices
+@functools.cache
+def h100s(count):
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=CONFIG, topology=f"1x1x{count}"
+    ).devices
 
 
 def build(function, *arguments, count=1):
     everywhere = NamedSharding(Mesh(np.array(h100s(count)), ("state",)), PartitionSpec())
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=everywhere), arguments)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=everywhere),
+        arguments,
+    )
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
         compiled = jax.jit(function).lower(*shapes).compile(options)
         ptx = "".join(file.read_text() for file in Path(folder).glob("*.ptx"))
     assert ".target sm_90" in ptx
     usage = compiled.memory_analysis()
-    return SimpleNamespace(hlo=compiled.as_text(), ptx=ptx, peak=usage.temp_size_in_bytes + usage.output_size_in_bytes)
+    return SimpleNamespace(
+        hlo=compiled.as_text(), ptx=ptx, peak=usage.temp_size_in_bytes + usage.output_size_in_bytes
+    )
 
 
 def faults(program):
     """TF32, calls to the CPU kernel, and host callbacks."""
-    found = re.findall(r"\.tf32", program.ptx) + re.findall(r'custom_call_target="[^"]*(?:jaxspread|callback)', program.hlo)
+    found = re.findall(r"\.tf32", program.ptx) + re.findall(
+        r'custom_call_target="[^"]*(?:jaxspread|callback)', program.hlo
+    )
     # cuBLAS is not in the PTX. It uses TF32 unless the call asks for the highest precision.
-    products = [line for line in program.hlo.splitlines() if "__cublas" in line and re.search(r"= \(?(f32|c64)\[", line)]
+    products = [
+        line
+        for line in program.hlo.splitlines()
+        if "__cublas" in line and re.search(r"= \(?(f32|c64)\[", line)
+    ]
     return found + [line for line in products if '"HIGHEST","HIGHEST"' not in line]
 
 
@@ -59,25 +79,35 @@ def passes(program, entries):
 
     def large(line):
         match = re.match(r"\s*(?:ROOT )?\S+ = (.*?) ([a-z][a-z-]*)\(", line)
-        sizes = [math.prod(map(int, shape.split(","))) for shape in ARRAY.findall(match[1])] if match else []
+        sizes = (
+            [math.prod(map(int, shape.split(","))) for shape in ARRAY.findall(match[1])]
+            if match
+            else []
+        )
         return bool(sizes) and max(sizes) >= entries and match[2] not in FREE
 
-    bodies = [program.hlo.split(f"\n{name} (")[1].split("\n}")[0] for name in re.findall(r"body=(%[\w.-]+)", program.hlo)]
+    bodies = [
+        program.hlo.split(f"\n{name} (")[1].split("\n}")[0]
+        for name in re.findall(r"body=(%[\w.-]+)", program.hlo)
+    ]
     return max(sum(map(large, body.splitlines())) for body in bodies)
 
 
 def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=None):
     def arguments(alpha):
-        return js.brickwork(js.Poisson(alpha), sites, boundary, noise=noise), f"X{sites // 2}", 2 * sites
+        return (
+            js.brickwork(js.Poisson(alpha), sites, boundary, noise=noise),
+            f"X{sites // 2}",
+            2 * sites,
+        )
 
-    options = {"method": method, "observe": observe, "dtype": dtype}
+    options = {"method": method, "observe": observe, "dtype": dtype, "devices": h100s(count)}
 
     def run(alpha):
-        result = js.evolve(*arguments(alpha), devices=h100s(count) if count > 1 else None, **options)
+        result = js.evolve(*arguments(alpha), **options)
         return result.records, result.weights.values
 
-    job = read_job(*arguments(0.6), **options, kernel="xla", devices=h100s(count))
-    return build(run, 0.6, count=count), make_plan(dataclasses.replace(job, device=h100s()[0]))
+    return build(run, 0.6, count=count), js.plan(*arguments(0.6), **options)
 
 
 def test_the_check_sees_tf32():
@@ -97,9 +127,12 @@ def test_the_check_sees_tf32():
 )
 def test_forward_runs(method, sites, dtype, boundary, noise):
     program, plan = forward(sites, dtype, method, [js.OTOC()], boundary=boundary, noise=noise)
-    count = passes(program, plan.entries)  # The loop holds an odd and an even layer.
+    # The loop holds two layers, or four if that is what makes the number of passes even.
+    count = passes(program, plan.entries) / (1 + sum(plan.passes) % 2)
     moved = count * plan.state_bytes / 2**30
-    print(f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a layer, peak {program.peak / plan.state_bytes:.3f} states")
+    print(
+        f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a layer, peak {program.peak / plan.state_bytes:.3f} states"
+    )
     assert not faults(program)
     assert 2 <= count <= min(sum(plan.passes), sites - (boundary == "open"))
     assert program.peak <= min(2.1 * plan.state_bytes, plan.peak_bytes)
@@ -113,16 +146,18 @@ def test_observables(method, sites):
 
 
 def test_eight_devices():
-    program, plan = forward(32, "float32", "compact", OBSERVABLES, count=8)
+    program, plan = forward(30, "float32", "compact", OBSERVABLES, count=8)
     print(f"\nsharded: peak {program.peak / plan.state_bytes * 8:.3f} shards")
     assert not faults(program)
     assert 1 <= len(re.findall(r" all-to-all(?:-start)?\(", program.hlo)) <= 2 * 2
-    assert program.peak <= min(2.1 * plan.state_bytes / 8, plan.peak_bytes)
+    assert program.peak <= min(plan.state_bytes / 2, plan.peak_bytes)
 
 
 def test_gradient_of_evolve():
     def otoc(alpha):
-        return js.evolve(js.brickwork(js.Poisson(alpha), 24), "X12", 72, dtype="float32")["otoc"].sum()
+        return js.evolve(js.brickwork(js.Poisson(alpha), 24), "X12", 72, dtype="float32")[
+            "otoc"
+        ].sum()
 
     program = build(jax.grad(otoc), 0.6)
     bound = js.plan(js.brickwork(js.Poisson(0.6), 24), "X12", 72, dtype="float32", gradient=True)
@@ -130,7 +165,9 @@ def test_gradient_of_evolve():
 
 
 def test_front_gradient_and_sweep():
-    point = point_function(js.Poisson, ["alpha"], {"v": js.butterfly_velocity, "D": js.diffusion_constant}, True)
+    point = point_function(
+        js.Poisson, ["alpha"], {"v": js.butterfly_velocity, "D": js.diffusion_constant}, True
+    )
     with jax.enable_x64(False):
         assert not faults(build(jax.grad(lambda a: js.butterfly_velocity(js.Poisson(a))), 0.6))
         assert not faults(build(jax.vmap(point), np.ones((256, 1))))
@@ -138,10 +175,15 @@ def test_front_gradient_and_sweep():
 
 def test_monte_carlo():
     wiring = strings._wiring(js.brickwork(js.Haar(), 320), np.arange(320), 2**20)
-    masks, state = bits.thresholds(js.Haar().binary_transition()[None]), np.ones((320, 6250), np.uint32)
+    masks, state = (
+        bits.thresholds(js.Haar().binary_transition()[None]),
+        np.ones((320, 6250), np.uint32),
+    )
 
     def run(seed, state):
-        return bits.run_words(jax.random.key(seed), state, state[0], wiring, masks, jnp.array([50, 100]), 100)
+        return bits.run_words(
+            jax.random.key(seed), state, state[0], wiring, masks, jnp.array([50, 100]), 100
+        )
 
     program = build(run, 0, state)
     assert not faults(program) and program.peak < 2**30

@@ -1,7 +1,7 @@
 """The unitary-invariant ensemble of a user's own gates."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ class FromSamples(Stack, UnitaryInvariant):
     >>> bool(abs(velocity - 0.417) < 4 * error < 0.02)
     True
     """
+
+    def __init__(self, unitaries: Any, weights: Any = None) -> None:
+        super().__init__(unitaries, weights)
 
     def _each(self) -> Moments:
         gates = polished(self.unitaries)

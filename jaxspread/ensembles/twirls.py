@@ -63,6 +63,9 @@ class LocalTwirl(Stack, Forgetful):
     1.0
     """
 
+    def __init__(self, unitaries: Any, weights: Any = None) -> None:
+        super().__init__(unitaries, weights)
+
     def binary_transition(self) -> Array:
         q, others = self.q, self.q**2 - 1
 
@@ -100,6 +103,9 @@ class PauliTwirl(Stack):
     >>> int(js.PauliTwirl(js.gates.CNOT).transition()[4].argmax())  # XI becomes XX.
     5
     """
+
+    def __init__(self, unitaries: Any, weights: Any = None) -> None:
+        super().__init__(unitaries, weights)
 
     def transition(self) -> Array:
         require_matrix(self.q**4)

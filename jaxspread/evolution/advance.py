@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..circuits.circuit import Circuit
+from ..kernels import xla
 from ..kernels.backend import Backend
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
@@ -140,17 +141,34 @@ def advance(
 
     phases = [(phase + k) % circuit.period for k in range(min(count, circuit.period))]
     steps = list(map(observed, _layers(circuit, layout, backend, values.dtype, phases)))
-    periods, spare = divmod(count, circuit.period)
-    period = _chain(steps, thrifty)
+    axes = [as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in phases]
+    sweeps = [xla.passes("gpu", layout.counts, sites) for sites in axes]
+
+    def block(layers: int) -> Step:
+        """Some layers that, on a GPU, finish in the buffer where they began."""
+        chained = _chain([steps[k % len(steps)] for k in range(layers)], thrifty)
+        if sum(sweeps[k % len(steps)] for k in range(layers)) % 2 == 0:
+            return chained
+
+        def evened(carry: Carry) -> tuple[Carry, Records]:
+            (state, seen), rows = chained(carry)
+            return (xla.copy_on_gpu(state), seen), rows
+
+        return evened
+
+    # Two periods at a time need no such copy.
+    doubled = backend.platform != "cpu" and sum(sweeps) % 2 == 1 and circuit.period <= 4
+    length = circuit.period * (2 if doubled else 1)
+    turns, spare = divmod(count, length)
     parts: list[Step] = []
-    if thrifty and periods >= 6:
-        root = math.isqrt(periods)
-        inner = min(range(root, 2 * root), key=lambda n: (periods % n > 0, n))
-        outer, periods = divmod(periods, inner)
-        parts.append(_repeat(_repeat(period, inner, True), outer, True))
-    if periods:
-        parts.append(_repeat(period, periods, thrifty))
+    if thrifty and turns >= 6:
+        root = math.isqrt(turns)
+        inner = min(range(root, 2 * root), key=lambda n: (turns % n > 0, n))
+        outer, turns = divmod(turns, inner)
+        parts.append(_repeat(_repeat(block(length), inner, True), outer, True))
+    if turns:
+        parts.append(_repeat(block(length), turns, thrifty))
     if spare:
-        parts.append(_chain(steps[:spare], thrifty))
+        parts.append(block(spare))
     (values, _), records = _chain(parts, False)((values, jnp.zeros((), values.dtype)))
     return values, records

@@ -4,6 +4,7 @@ A checkpoint is a folder. Replacing its ``checkpoint.npz`` is the one step that 
 a sharded state goes to a new Orbax folder first, which that file then names.
 """
 
+import dataclasses
 import hashlib
 import json
 import shutil
@@ -19,7 +20,6 @@ from jax.sharding import NamedSharding
 from ..checks import is_traced
 from ..files.atomic import PathLike, check_writable, replacing
 from ..files.description import describe
-from ..kernels.backend import Backend
 from ..kernels.sharded import ROWS
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
@@ -157,7 +157,7 @@ class Checkpoint:
         else:
             place, backend = (
                 jax.sharding.SingleDeviceSharding(self.job.device),
-                Backend(backend.build),
+                dataclasses.replace(backend, mesh=None),
             )
         if header["shards"] is None:
             values = jax.device_put(file["state"].reshape(layout.shape), place)

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from ..checks import integer, is_traced
 from ..circuits.circuit import Circuit
@@ -94,7 +95,7 @@ def _transformations(tree: Any) -> tuple[bool, int]:
     """Whether a reverse-mode derivative is being taken, and the batch size; jit hides both."""
     gradient, sizes = False, {}
     for leaf in jax.tree.leaves(tree):
-        while isinstance(leaf, jax.core.Tracer):
+        while isinstance(leaf, Tracer):
             gradient |= "Linearize" in type(leaf).__name__
             axis = getattr(leaf, "batch_dim", None)
             inner = getattr(leaf, "primal", getattr(leaf, "val", None))

@@ -169,15 +169,19 @@ def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool
 def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
     """The plan of a checked job."""
     circuit, backend, start = job.circuit, job.backend, job.initial.time
-    stages = schedule(circuit, job.initial.levels, start, job.steps, job.method, backend.devices)
+    stages = schedule(
+        circuit,
+        job.initial.levels,
+        start,
+        job.steps,
+        job.method,
+        backend.devices,
+        job.device.platform,
+    )
     layout = Layout(max((stage.levels for stage in stages), key=entry_count), 0)
     layers = [as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)]
-    derivative = Backend(None, backend.mesh)
-    depth = (
-        max(derivative.passes(job.device.platform, layout.counts, s) for s in layers)
-        if gradient
-        else 0
-    )
+    derivative = dataclasses.replace(backend, build=None)
+    depth = max(derivative.passes(layout.counts, s) for s in layers) if gradient else 0
     gates = [math.prod(layout.counts[k] for k in gate) ** 2 for sites in layers for gate in sites]
     tables = (
         64 * math.isqrt(entry_count(layout.levels)) + 2 * sum(gates) + 8 * max(gates, default=0)
@@ -195,7 +199,7 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
         entry_count(layout.levels),
         batch * entries * job.dtype.itemsize,
         memory_limit(job.device) // sharers,
-        tuple(backend.passes(job.device.platform, layout.counts, sites) for sites in layers),
+        tuple(backend.passes(layout.counts, sites) for sites in layers),
     )
 
 
@@ -210,9 +214,12 @@ def refusal(job: Job, plan: Plan, gradient: bool, batch: int) -> MemoryError:
     where = "" if job.method == "dense" else " in the light cone"
     ways = [f"about {active - excess} sites{where} would fit"] if active - excess >= 2 else []
     others = {"method='compact'": {"method": "compact"}} if job.method == "dense" else {}
-    others |= {"float32": {"dtype": np.dtype(np.float32)}}
+    if plan.peak_bytes <= 2 * plan.limit_bytes:
+        others |= {"float32": {"dtype": np.dtype(np.float32)}}
     for name, change in others.items():
-        alone = dataclasses.replace(job, backend=Backend(job.backend.build), **change)
+        alone = dataclasses.replace(
+            job, backend=dataclasses.replace(job.backend, mesh=None), **change
+        )
         other = make_plan(alone, gradient, batch)
         ways += [f"{name} needs {format_bytes(other.peak_bytes)}"] if other.fits else []
     return MemoryError(

@@ -111,7 +111,7 @@ class Run(eqx.Module):
             for axis in ("site", "size")
             if axis in dataset.dims
         }
-        return dataset.assign_coords(time=self.times, **counted)
+        return dataset.assign_coords({"time": self.times, **counted})
 
     def save(self, path: PathLike) -> None:
         """Write the records to netCDF, or to CSV if the name ends in .csv."""

@@ -13,7 +13,9 @@ from ..weights.layout import Layout, entry_count
 Row = tuple[Levels, ...]
 
 # Each shape costs a compilation, which takes about as long as a layer on this many entries.
-_COMPILE_COST = 2**26
+_COMPILE_COST, _GPU_COMPILE_COST = 2**26, 2**38
+
+_HOPELESS = 2**64  # No machine holds this many entries, so only the size matters.
 
 
 class Stage(NamedTuple):
@@ -25,7 +27,7 @@ class Stage(NamedTuple):
 
 
 def _join(a: Row, b: Row) -> Row:
-    return tuple(x | y for x, y in zip(a, b, strict=True))
+    return tuple(x if x is y else x | y for x, y in zip(a, b, strict=True))
 
 
 def _needs(circuit: Circuit, levels: Row, start: int, stop: int, binary: bool) -> list[Stage]:
@@ -58,13 +60,15 @@ def _needs(circuit: Circuit, levels: Row, start: int, stop: int, binary: bool) -
     return needs
 
 
-def _merge(needs: list[Stage]) -> list[Stage]:
+def _merge(needs: list[Stage], budget: int) -> list[Stage]:
     """Give earlier layers the shape of later ones while that is cheaper than compiling."""
     stages, waste = [needs[-1]], 0
+    if entry_count(needs[-1].levels) > _HOPELESS:
+        return needs[-1:]
     for need in reversed(needs[:-1]):
         levels, _, stop = stages[-1]
         waste += (entry_count(levels) - entry_count(need.levels)) * (need.stop - need.start)
-        if waste <= _COMPILE_COST and _join(levels, need.levels) == levels:
+        if waste <= budget and _join(levels, need.levels) == levels:
             stages[-1] = Stage(levels, need.start, stop)
         else:
             stages.append(need)
@@ -113,7 +117,13 @@ def _shardable(circuit: Circuit, levels: Row, devices: int) -> Row:
 
 
 def schedule(
-    circuit: Circuit, initial: Sequence[Levels], start: int, steps: int, method: str, devices: int
+    circuit: Circuit,
+    initial: Sequence[Levels],
+    start: int,
+    steps: int,
+    method: str,
+    devices: int,
+    platform: str,
 ) -> list[Stage]:
     """The stages of a run. There is always at least one."""
     stop = start + steps
@@ -122,9 +132,8 @@ def schedule(
     else:
         binary = method == "binary"
         levels = tuple(site.projected() if binary else site for site in initial)
-        stages = _merge(
-            _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
-        )
+        needs = _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        stages = _merge(needs, _COMPILE_COST if platform == "cpu" else _GPU_COMPILE_COST)
     if devices == 1:
         return stages
     # One shape throughout, so that the state never has to be dealt out again.

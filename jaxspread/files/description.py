@@ -15,7 +15,7 @@ from ..circuits.circuit import Circuit
 def describe(value: Any) -> Any:
     """JSON data that holds every parameter of ``value`` exactly. A function leaves its name."""
     if eqx.is_array(value) or isinstance(value, complex):
-        array = np.asarray(value)
+        array: Any = np.asarray(value)
         if array.dtype.kind == "c":
             return {"type": "complex", "real": array.real.tolist(), "imag": array.imag.tolist()}
         return array.tolist()

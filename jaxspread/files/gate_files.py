@@ -45,7 +45,9 @@ def _from_npz(data: bytes, name: str | None) -> np.ndarray:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
-        member = members.get(name) if name or len(members) != 1 else next(iter(members.values()))
+        member = (
+            members.get(name or "") if name or len(members) != 1 else next(iter(members.values()))
+        )
         with archive.open(member) if member else io.BytesIO() as stream:
             content = (
                 stream.read(BINARY_LIMIT + 1)
@@ -86,9 +88,9 @@ def _as_gate(array: np.ndarray, path: PathLike) -> np.ndarray:
         raise ValueError("it holds NaN or infinite entries")
     if array.ndim == 1 or (array.ndim == 2 and 1 in array.shape):
         local_dimension(array.size, "eigenphases")
-        if array.imag.any():
+        if np.imag(array).any():
             raise ValueError("eigenphases are real angles in radians, but these are complex")
-        return array.real.astype(float).ravel()
+        return np.real(array).astype(float).ravel()
     if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
         raise ValueError(
             f"a gate is q^2 x q^2 (4x4, 9x9, ...), got {'x'.join(map(str, array.shape)) or 'one number'}"

@@ -18,7 +18,7 @@ from jax import Array
 
 from ..checks import default_float, integer
 from ..memory import require_memory
-from .process import IX, XI, XX
+from .process import IX, XI, XX, mirrored
 
 AHEAD, BEHIND = 0, 1
 
@@ -51,10 +51,10 @@ def _together(rates: Array, others: Array, repeats: int) -> Array:
 def layer_change(rates: Array, q: int, order: int) -> Callable[[Array], Array]:
     """The function from a density to the density after a layer, minus ``density[::-1]``."""
     # The end's gate holds IX, XI or XX, and n / 2 gates follow it. They act in fused blocks.
-    near = min(order // 2, 2)
-    blocks = [_together(rates[1:, 1:], rates, near)]
+    near, behind = min(order // 2, 2), mirrored(rates)  # There the right site is the slower.
+    blocks = [_together(rates[1:, 1:], behind, near)]
     blocks += [
-        _together(rates, rates, min(left, 3) - 1) for left in range(order // 2 - near, 0, -3)
+        _together(behind, behind, min(left, 3) - 1) for left in range(order // 2 - near, 0, -3)
     ]
     site, size = bulk(q, 1, rates.dtype), 2**order
 

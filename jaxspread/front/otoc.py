@@ -80,6 +80,7 @@ def front_otoc(
     )
     if choice("form", form, ("hierarchy", "erfc")) == "erfc":
         front = checked_front(gates, order, side, None, diffusion=True)
+        assert front.diffusion is not None
         times = np.arange(steps + 1)[:, None]
         lag, variance = distances[None, :] - front.velocity * times, front.diffusion * times
         sharp = variance <= 1e-12

@@ -19,7 +19,8 @@ def binary_ensemble(gates: Any, q: int | None = None) -> Ensemble:
     """An ensemble to which the front theory applies. A 4x4 matrix is taken as its transition."""
     if isinstance(gates, Array | np.ndarray | list) and np.shape(gates) == (4, 4):
         gates = FromBinaryTransition(gates, q or 2)
-    if as_ensemble(gates).q != (q or gates.q):
+    gates = as_ensemble(gates)
+    if gates.q != (q or gates.q):
         raise ValueError(f"the gates have q = {gates.q}, but q = {q} was given; leave q out")
     if not gates.keeps_binary:
         raise ValueError(
@@ -29,14 +30,18 @@ def binary_ensemble(gates: Any, q: int | None = None) -> Ensemble:
     return gates.checked()
 
 
+def mirrored(matrix: Array) -> Array:
+    """A 4x4 matrix with its two sites exchanged."""
+    return matrix.reshape(2, 2, 2, 2).transpose(1, 0, 3, 2).reshape(4, 4)
+
+
 def rates_of(transition: Array, side: str) -> Array:
     """The transition minus the identity. A left front is the right front of the mirror image.
 
     The diagonal is rebuilt from the other entries, which keep their digits when they are small.
     """
     if choice("side", side, ("right", "left")) == "left":
-        mirror = np.array([0, XI, IX, XX])
-        transition = transition[mirror][:, mirror]
+        transition = mirrored(transition)
     moves = jnp.where(np.pad(1 - np.eye(3), ((1, 0), (1, 0))) > 0, transition, 0)
     return moves - jnp.diag(moves.sum(1))
 

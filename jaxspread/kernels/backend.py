@@ -26,6 +26,7 @@ class Backend:
 
     build: str | None = None
     mesh: Mesh | None = None
+    platform: str = "cpu"
 
     @staticmethod
     def choose(kernel: str = "auto", devices: Sequence[Any] | None = None) -> "Backend":
@@ -35,7 +36,7 @@ class Backend:
         platform = (devices[0] if devices else default_device()).platform
         builds = native.instruction_sets() if platform == "cpu" and kernel != "xla" else ()
         if kernel in ("auto", "xla"):
-            return Backend(builds[-1] if builds else None, mesh)
+            return Backend(builds[-1] if builds else None, mesh, platform)
         if platform != "cpu":
             raise ValueError(f"the native kernel runs on CPUs, not on a {platform}; use 'xla'")
         if not builds:
@@ -59,7 +60,12 @@ class Backend:
         return 1 if self.mesh is None else self.mesh.size
 
     def _local_layer(
-        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, after: Array | None = None
+        self,
+        state: Array,
+        matrices: Sequence[Array],
+        levels: Sequence[int],
+        sites: Sites,
+        after: Array | None = None,
     ) -> Array:
         build = self.build
         if build is None:
@@ -73,7 +79,12 @@ class Backend:
         )
 
     def layer(
-        self, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, after: Array | None = None
+        self,
+        state: Array,
+        matrices: Sequence[Array],
+        levels: Sequence[int],
+        sites: Sites,
+        after: Array | None = None,
     ) -> Array:
         """Apply ``matrices[g]`` (row = before, column = after) to ``sites[g]``, for each g.
 
@@ -82,25 +93,26 @@ class Backend:
         """
         if not sites:
             return state
+        if after is not None:  # Also stops XLA from holding states to batch their observables.
+            state, after = jax.lax.optimization_barrier((state, after))
         if self.mesh is None:
             return self._local_layer(state, matrices, levels, sites, after)
         return sharded.layer(self._local_layer, self.mesh, state, matrices, levels, sites)
 
-    def passes(self, platform: str, levels: Sequence[int], sites: Sites) -> int:
+    def passes(self, levels: Sequence[int], sites: Sites) -> int:
         """Sweeps over the state that `layer` makes, without the exchanges."""
         parts = [(levels, sites)]
         if self.mesh is not None:
             parts = [part[1:] for part in sharded.local_problems(levels, sites, self.devices)[1]]
         if self.build is not None:
             return sum(native.passes(*part) for part in parts)
-        return sum(xla.passes("cpu" if platform == "cpu" else "gpu", *part) for part in parts)
+        return sum(xla.passes("cpu" if self.platform == "cpu" else "gpu", *part) for part in parts)
 
     def margins(self, state: Array) -> tuple[Array, Array]:
         """The row sums and the column sums of a matrix."""
-        build = self.build
 
         def local(block: Array) -> tuple[Array, Array]:
-            if build is None:
+            if (build := self.build) is None:
                 return xla.margins(block)
             return native_on_cpu(lambda x: native.margins(x, build), xla.margins, block)
 

@@ -36,7 +36,13 @@ def _library() -> ctypes.CDLL | None:
     if path is None:
         return None
     library = ctypes.CDLL(str(path))
-    for name in ("jaxspread_layer", "jaxspread_margins", "jaxspread_spread", "jaxspread_scatter", "jaxspread_front"):
+    for name in (
+        "jaxspread_layer",
+        "jaxspread_margins",
+        "jaxspread_spread",
+        "jaxspread_scatter",
+        "jaxspread_front",
+    ):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     integers = np.ctypeslib.ndpointer(np.int64)
     library.jaxspread_passes.argtypes = [integers, ctypes.c_int64, integers, ctypes.c_int64]
@@ -69,7 +75,12 @@ def passes(levels: Sequence[int], sites: Sites) -> int:
 
 
 def layer(
-    state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites, build: str, after: Array | None = None
+    state: Array,
+    matrices: Sequence[Array],
+    levels: Sequence[int],
+    sites: Sites,
+    build: str,
+    after: Array | None = None,
 ) -> Array:
     """Apply a layer in place. ``after`` is not read, but the call waits for it."""
     call = _target(
@@ -108,8 +119,12 @@ def scatter(state: Array, classes: Sequence[np.ndarray], tables: Sequence[np.nda
 
     For the rows and then the columns, ``classes`` has indices and ``tables`` shares and weights.
     """
-    call = _target("jaxspread_scatter", jax.ShapeDtypeStruct((), state.dtype), vmap_method="sequential")
-    return call(state, *(c.astype(np.int32) for c in classes), *(t.astype(state.dtype) for t in tables))
+    call = _target(
+        "jaxspread_scatter", jax.ShapeDtypeStruct((), state.dtype), vmap_method="sequential"
+    )
+    return call(
+        state, *(c.astype(np.int32) for c in classes), *(t.astype(state.dtype) for t in tables)
+    )
 
 
 def front_solve(

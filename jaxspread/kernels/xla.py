@@ -151,3 +151,17 @@ def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares:
     """``out[r, c] = state[rows[r], columns[c]] * row_shares[r] * shares[c]``."""
     wide = jnp.take(state, columns, axis=1, mode="clip") * shares[None, :]
     return jnp.take(wide, rows, axis=0, mode="clip") * row_shares[:, None]
+
+
+def copy_on_gpu(state: Array) -> Array:
+    """One more pass that changes nothing.
+
+    Passes alternate between two buffers. After an odd number of them XLA would take a third
+    buffer in order to finish in the first; this makes the number even.
+    """
+
+    def copy(x: Array) -> Array:
+        x, one = jax.lax.optimization_barrier((x, jnp.ones((), x.dtype)))
+        return x * one
+
+    return jax.lax.platform_dependent(state, cpu=lambda x: x, default=copy)

@@ -28,25 +28,25 @@ class Levels:
         group = tuple(-1 if k is None else numbers.setdefault(k, len(numbers)) for k in keys)
         if len(group) != q * q or group[0] != 0 or group.count(0) != 1:
             raise ValueError(f"levels need {q * q} keys, and the identity's must be its own")
-        return Levels(q, group)
+        return _shared(Levels(q, group))
 
     @staticmethod
     @functools.cache
     def full(q: int) -> "Levels":
         """Every label on its own."""
-        return Levels(q, tuple(range(q * q)))
+        return _shared(Levels(q, tuple(range(q * q))))
 
     @staticmethod
     @functools.cache
     def binary(q: int) -> "Levels":
         """The identity, and all the rest."""
-        return Levels(q, (0,) + (1,) * (q * q - 1))
+        return _shared(Levels(q, (0,) + (1,) * (q * q - 1)))
 
     @staticmethod
     @functools.cache
     def identity(q: int) -> "Levels":
         """The identity alone."""
-        return Levels(q, (0,) + (-1,) * (q * q - 1))
+        return _shared(Levels(q, (0,) + (-1,) * (q * q - 1)))
 
     @functools.cached_property
     def count(self) -> int:
@@ -100,6 +100,12 @@ class Levels:
 
     def __repr__(self) -> str:
         return f"Levels({self.count} of {self.q**2})"
+
+
+@functools.cache
+def _shared(levels: Levels) -> Levels:
+    """One object for equal groupings, so that long rows of them compare quickly."""
+    return levels
 
 
 @functools.cache

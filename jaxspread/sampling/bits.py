@@ -1,7 +1,7 @@
 """The binary process on 32 samples at once: bit k of a word belongs to sample k."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -108,7 +108,7 @@ def _positions(ends: Array) -> Array:
 
 @eqx.filter_jit
 def run_words(
-    key: Array, state: Array, used: Array, wiring: Wiring, masks: Array, marks: Array, steps: int
+    key: Array, state: Any, used: Any, wiring: Wiring, masks: Any, marks: Any, steps: int
 ) -> tuple[Array, Array]:
     """Counts of shape (steps + 1, 3, sites) of occupied sites, right ends and left ends; and
     each sample's right end at the two times in ``marks``. ``used`` masks the real samples."""

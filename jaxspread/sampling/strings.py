@@ -107,7 +107,8 @@ def _wiring(circuit: Circuit, sites: np.ndarray, block: int) -> Wiring:
     for phase, layer in enumerate(layers):
         for g, (i, j, _) in enumerate(layer):
             source[phase, [i, j]] = g, width + g
-    return Wiring(*table.transpose(2, 0, 1).reshape(3, len(layers), -1, block), source)
+    first, second, ensemble = table.transpose(2, 0, 1).reshape(3, len(layers), -1, block)
+    return Wiring(first, second, ensemble, source)
 
 
 def _pack(bits: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Gradient-based search over ensemble parameters."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -149,7 +150,7 @@ def optimize(
     sign = -1 if choice("goal", goal or "maximize", ("maximize", "minimize")) == "maximize" else 1
     function, steps = read_quantity(quantity, order), integer("steps", steps, 0)
     points, ranges = _read_starts(make, starts, bounds or {})
-    tol = float(np.finfo(default_float()).eps) ** 0.5 if tol is None else tol
+    tol = math.sqrt(np.finfo(default_float()).eps) if tol is None else tol
     if not tol > 0 or (target is not None and not np.isfinite(target).all()):
         raise ValueError("tol must be positive, and the target finite")
     flat = [
@@ -159,7 +160,7 @@ def optimize(
     def loss(free: Array) -> tuple[Array, tuple[Array, dict[str, Array]]]:
         parameters = {name: ranges[name].value(x) for name, x in flat[0][1](free).items()}
         value = jnp.asarray(function(make(**parameters)))
-        if value.shape != np.shape(target):
+        if value.shape != np.asarray(target).shape:
             raise ValueError(
                 f"the quantity has shape {value.shape}, so it needs a target of that shape"
             )

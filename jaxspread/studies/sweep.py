@@ -94,9 +94,14 @@ def _compile(
     limit = memory_limit(devices[0]) // (len(devices) if devices[0].platform == "cpu" else 1)
     while True:
         size = int(each) * len(devices)
-        compiled = program.lower(
-            jax.ShapeDtypeStruct((size, shape[1]), default_float(), sharding=place)
-        ).compile()
+        try:
+            points = jax.ShapeDtypeStruct((size, shape[1]), default_float(), sharding=place)
+            compiled = program.lower(points).compile()
+        except MemoryError:  # From the check in evolve, which comes before any compilation.
+            if each == 1 or chunk:
+                raise
+            each //= 2
+            continue
         usage = compiled.memory_analysis()
         needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
         if needed <= (limit if each == 1 or chunk else limit // 2):

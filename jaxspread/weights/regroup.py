@@ -71,11 +71,11 @@ def regroup(values: Array, old: Layout, new: Layout, source: Backend, target: Ba
 
 def binary_distance(values: Array, layout: Layout, backend: Backend) -> Array:
     """``||rho - B rho||_2``, where B evens out the non-identity labels of each site."""
-    by_blocks = functools.partial(_square_by_blocks, layout=layout, backend=backend)
+    by_sites = functools.partial(_square_by_sites, layout=layout, backend=backend)
     if is_lean(layout.levels, backend):
-        total = native_on_cpu(lambda x: _square_natively(x, layout), by_blocks, values)
+        total = native_on_cpu(lambda x: _square_natively(x, layout), by_sites, values)
     else:
-        total = by_blocks(values)
+        total = by_sites(values)
     return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
 
 
@@ -98,31 +98,26 @@ def _square_natively(values: Array, layout: Layout) -> Array:
     return native.scatter(values, layout.tables(digit, np.add, 0), list(map(np.stack, pairs)))
 
 
-def _square_by_blocks(values: Array, layout: Layout, backend: Backend) -> Array:
-    """B is a product of commuting projections. So the square is a sum of what each block of sites
-    removes in turn: no two large numbers are subtracted, and the state shrinks on the way.
-    """
-    levels = list(layout.levels)
-    binary = [site.projected() for site in levels]
-    total = jnp.zeros((), values.dtype)
-    for start, stop, matrix in _blocks(layout.levels, binary):
-        left = entry_count(levels[:start])
-        coarse = _contract(values, left, matrix, backend).reshape(left, matrix.shape[1], -1)
-        block = Layout(tuple(levels[start:stop]), 0)
-        fine_sizes = 1 / block.shares()[1]
-        coarse_sizes = 1 / Layout(tuple(binary[start:stop]), 0).shares()[1]
-        parent = matrix.argmax(1)
-        fraction = jnp.asarray(fine_sizes / coarse_sizes[parent], values.dtype)
-        even = jnp.take(coarse, parent, axis=1, mode="clip") * fraction[None, :, None]
-        excess = values.reshape(even.shape) - even
+def _square_by_sites(values: Array, layout: Layout, backend: Backend) -> Array:
+    """B is a product of commuting projections. So the square is a sum of what each site's removes
+    in turn: no two large numbers are subtracted, and the state shrinks on the way."""
+    levels, total = list(layout.levels), jnp.zeros((), values.dtype)
+    # The sites that the devices share come last, when little is left to exchange.
+    for site in (*layout.halves[1], *layout.halves[0][::-1]):
+        here = levels[site]
+        if here.is_binary:
+            continue
+        view = backend.share(values.reshape(entry_count(levels[:site]), here.count, -1))
+        other = (np.arange(here.count) > 0)[None, :, None]
+        rest = jnp.where(other, view, 0).sum(1, keepdims=True)
+        shares = (here.sizes / (here.q**2 - 1)).astype(values.dtype)[None, :, None]
+        excess = jnp.where(other, view - rest * shares, 0)
         total += _squared_norm(excess, Layout.balanced(levels, backend.devices))
-        # Labels that had no weight, and so no level, are now filled from nothing.
-        missing = 1 - matrix.T @ fine_sizes / coarse_sizes
-        levels[start:stop] = binary[start:stop]
-        if missing.max() > 1e-12:
-            scale = jnp.asarray(np.sqrt(missing.clip(0)), values.dtype)[None, :, None]
-            total += _squared_norm(coarse * scale, Layout.balanced(levels, backend.devices))
-        values = coarse
+        values, levels[site] = jnp.concatenate([view[:, :1], rest], axis=1), here.projected()
+        # Labels that had no weight, and so no level, are filled from nothing.
+        if missing := here.group.count(-1) / (here.q**2 - 1):
+            filled = jnp.where(other[:, :2], values, 0)
+            total += missing * _squared_norm(filled, Layout.balanced(levels, backend.devices))
     return total
 
 

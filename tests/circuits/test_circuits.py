@@ -22,7 +22,9 @@ def test_brickwork_layers():
 
 def test_a_grid_has_each_bond_once():
     bonds = sorted(sum(pairs(js.grid(HAAR, (4, 5))), []))
-    assert bonds == sorted([(s, s + 1) for s in range(20) if s % 5 < 4] + [(s, s + 5) for s in range(15)])
+    assert bonds == sorted(
+        [(s, s + 1) for s in range(20) if s % 5 < 4] + [(s, s + 5) for s in range(15)]
+    )
     assert pairs(js.grid(HAAR, (1, 5))) == pairs(js.brickwork(HAAR, 5, "open"))
 
 

@@ -24,7 +24,9 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 def test_evolve(command, tmp_path):
-    output = command("evolve --lam 0.3 --q 3 --sites 5 --boundary open --steps 3 --operator 'x1^2' --out r.nc --plot r.png")
+    output = command(
+        "evolve --lam 0.3 --q 3 --sites 5 --boundary open --steps 3 --operator 'x1^2' --out r.nc --plot r.png"
+    )
     expected = js.evolve(js.brickwork(js.Brownian(0.3, 3), 5, "open"), "X1^2", 3)["otoc"]
     assert_close(js.load("r.nc")["otoc"], expected)
     assert f"{expected[-1, 2]:.4f}" in output.out and "float64" in output.out and output.err == ""
@@ -54,7 +56,9 @@ def test_front_with_a_rounded_gate_file(command):
 
 
 def test_validate_json(command):
-    data = json.loads(command("validate --alpha 0.6 --sites 4 --order 2 --long-sites 0 --json --out v.csv").out)
+    data = json.loads(
+        command("validate --alpha 0.6 --sites 4 --order 2 --long-sites 0 --json --out v.csv").out
+    )
     assert_close(data["front"]["butterfly_velocity"], [0.4170377196346, 0.4169861347985])
     assert any("too short" in note for note in data["warnings"])
 
@@ -71,7 +75,9 @@ def test_info(command):
 
 
 def test_selftest_can_fail(command, monkeypatch):
-    monkeypatch.setattr(machine, "_records", lambda make, method, dtype, kernel: np.array([len(kernel)]))
+    monkeypatch.setattr(
+        machine, "_records", lambda make, method, dtype, kernel: np.array([len(kernel)])
+    )
     monkeypatch.setattr(machine, "_gradients", lambda kernel: np.zeros(1))
     assert "FAILED" in command("selftest --quick", 1).out
 
@@ -81,7 +87,11 @@ def test_help_has_examples_that_parse(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main([name, "--help"])
     assert "Example" in capsys.readouterr().out
-    examples = [line for line in cli.COMMANDS[name].__doc__.splitlines() if line.strip().startswith("jaxspread")]
+    examples = [
+        line
+        for line in cli.COMMANDS[name].__doc__.splitlines()
+        if line.strip().startswith("jaxspread")
+    ]
     assert {type(cli._parse(shlex.split(line)[1:])) for line in examples} == {cli.COMMANDS[name]}
 
 
@@ -111,7 +121,9 @@ def test_an_error_is_one_line(line, cause, command):
     assert cause in output.err and output.err.count("\n") == 1 and output.out == ""
 
 
-@pytest.mark.parametrize("flag", ["--out missing/r.nc", "--plot missing/r.png", "--out r.txt", "--plot r.nc"])
+@pytest.mark.parametrize(
+    "flag", ["--out missing/r.nc", "--plot missing/r.png", "--out r.txt", "--plot r.nc"]
+)
 def test_a_bad_path_is_reported_before_the_run(flag, command, monkeypatch):
     monkeypatch.setattr(runs, "evolve", lambda *_, **__: pytest.fail("the run began"))
     assert "cannot" in command(f"evolve {flag}", 2).err

@@ -20,7 +20,9 @@ def ensembles(q):
         "brownian": js.Brownian(0.4, q),
         "spectrum": spectrum,
         "mixture": js.Mixture([spectrum, js.Poisson(0.9, q)], [0.3, 0.7]),
-        "samples": js.FromSamples([unitary(q), np.diag(np.exp(1j * np.arange(q * q) / 9))], [0.4, 0.6]),
+        "samples": js.FromSamples(
+            [unitary(q), np.diag(np.exp(1j * np.arange(q * q) / 9))], [0.4, 0.6]
+        ),
     }
 
 
@@ -31,14 +33,23 @@ def test_transition_and_moments_match_sampled_unitaries(name, q):
     u = np.asarray(gates.sample(jax.random.key(1), 6000))
     assert_close(u.conj().mT @ u, np.broadcast_to(np.eye(q * q), u.shape), 1e-10)
     rows = [0, 1, q * q, q * q + 2, q**4 - 1]
-    assert reference.sigmas(reference.transitions(u, q, rows), np.asarray(gates.transition())[rows]) < 5
+    assert (
+        reference.sigmas(reference.transitions(u, q, rows), np.asarray(gates.transition())[rows])
+        < 5
+    )
     assert reference.sigmas(reference.moments(u), np.array(gates.moments())) < 4
 
 
 @pytest.mark.parametrize("q", [2, 3, 4])
 def test_shortcuts_equal_the_general_forms(q):
     phases = np.random.default_rng(q).normal(size=q * q)
-    for gates in (js.Poisson(0.3, q), js.Poisson(0.9, q), js.Brownian(0.3, q), js.FixedSpectrum(phases), js.Haar(q)):
+    for gates in (
+        js.Poisson(0.3, q),
+        js.Poisson(0.9, q),
+        js.Brownian(0.3, q),
+        js.FixedSpectrum(phases),
+        js.Haar(q),
+    ):
         plain = js.FromMoments(*gates.moments(), q=q)
         assert_close(np.array(gates.coefficients()), np.array(plain.coefficients()), 1e-11)
         assert_close(gates.transition(), plain.transition())
@@ -73,11 +84,19 @@ def test_rates_keep_their_digits_near_the_trivial_point():
         )
         phases = [1.0, 1 + 1e-9, 1 - 3e-9, 1 + 2e-9]
         t1, t2 = (sum(mpmath.expj(k * mpmath.mpf(p)) for p in phases) for k in (1, 2))
-        spectrum = exact_growth(abs(t1) ** 2, abs(t2) ** 2, abs(t1) ** 4, (t1**2 * t2.conjugate()).real)
-    cases = [(js.Poisson(alpha), poisson), (js.FixedSpectrum(phases), spectrum), (js.Brownian(1e-14), 1.5e-14)]
+        spectrum = exact_growth(
+            abs(t1) ** 2, abs(t2) ** 2, abs(t1) ** 4, (t1**2 * t2.conjugate()).real
+        )
+    cases = [
+        (js.Poisson(alpha), poisson),
+        (js.FixedSpectrum(phases), spectrum),
+        (js.Brownian(1e-14), 1.5e-14),
+    ]
     for gates, growth in cases:
         assert gates.binary_transition()[2, 3] / growth == pytest.approx(1, rel=1e-12)
-        assert gates.transition()[4].reshape(4, 4)[1:, 1:].sum() / growth == pytest.approx(1, rel=1e-12)
+        assert gates.transition()[4].reshape(4, 4)[1:, 1:].sum() / growth == pytest.approx(
+            1, rel=1e-12
+        )
 
 
 @pytest.mark.parametrize(
@@ -143,6 +162,9 @@ def test_a_subclass_needs_only_its_transition_or_its_moments():
         def moments(self):
             return js.Poisson(0.6).moments()
 
-    otocs = [js.evolve(js.brickwork(g, 6), "X2", 3)["otoc"] for g in (Plain(), Invariant(), js.Poisson(0.6))]
+    otocs = [
+        js.evolve(js.brickwork(g, 6), "X2", 3)["otoc"]
+        for g in (Plain(), Invariant(), js.Poisson(0.6))
+    ]
     assert_close(otocs[0], otocs[2])
     assert_close(otocs[1], otocs[2])

@@ -12,7 +12,9 @@ import jaxspread as js
 @pytest.mark.parametrize("q", [2, 3])
 @pytest.mark.parametrize("twirl", [js.LocalTwirl, js.PauliTwirl])
 def test_transition_matches_sampled_unitaries(twirl, q):
-    gates = twirl([unitary(q), scipy.linalg.fractional_matrix_power(unitary(q, 1), 0.3)], [0.2, 0.8])
+    gates = twirl(
+        [unitary(q), scipy.linalg.fractional_matrix_power(unitary(q, 1), 0.3)], [0.2, 0.8]
+    )
     rows = [0, 1, q * q, q**4 - 1]
     sampled = reference.transitions(gates.sample(jax.random.key(0), 4000), q, rows)
     assert reference.sigmas(sampled, np.asarray(gates.transition())[rows]) < 5
@@ -53,7 +55,9 @@ def test_named_gates_are_cirqs():
         assert_close(getattr(js.gates, name), cirq.unitary(getattr(cirq, name)))
         assert_close(js.PauliTwirl(getattr(cirq, name)).unitaries[0], getattr(js.gates, name))
     assert_close(js.gates.fsim(0.3, 0.8), cirq.unitary(cirq.FSimGate(0.3, 0.8)))
-    generator = sum(x * np.kron(p, p) for x, p in zip((0.1, 0.5, 0.9), reference.paulis(2)[1:], strict=True))
+    generator = sum(
+        x * np.kron(p, p) for x, p in zip((0.1, 0.5, 0.9), reference.paulis(2)[1:], strict=True)
+    )
     assert_close(js.gates.canonical(0.1, 0.5, 0.9), scipy.linalg.expm(1j * generator))
 
 
@@ -73,7 +77,12 @@ def test_the_sampling_error_matches_the_scatter_between_samples():
 
 @pytest.mark.parametrize(
     ("gate", "cause"),
-    [(np.ones((4, 4)), "not unitary"), (np.eye(3), "q\\^2 rows"), (np.eye(4)[:3], "shape"), ("cz", "js.gates")],
+    [
+        (np.ones((4, 4)), "not unitary"),
+        (np.eye(3), "q\\^2 rows"),
+        (np.eye(4)[:3], "shape"),
+        ("cz", "js.gates"),
+    ],
 )
 def test_refusals(gate, cause):
     with pytest.raises(ValueError, match=cause):

@@ -55,7 +55,9 @@ js.evolve(ring, "X5", 8, checkpoint=sys.argv[1], checkpoint_every=2, devices=int
 """
 
 
-@pytest.mark.parametrize(("number", "devices"), [(signal.SIGKILL, 1), (signal.SIGINT, 1), (signal.SIGKILL, 2)])
+@pytest.mark.parametrize(
+    ("number", "devices"), [(signal.SIGKILL, 1), (signal.SIGINT, 1), (signal.SIGKILL, 2)]
+)
 def test_death_in_mid_write_leaves_the_last_checkpoint(number, devices, tmp_path, writes):
     run_python(KILLED, tmp_path, int(number), devices, status=-number)
     resumed = js.evolve(RING, "X5", 8, checkpoint=tmp_path, checkpoint_every=2, devices=devices)
@@ -92,7 +94,9 @@ def test_damage_and_newer_formats_are_refused(tmp_path):
         file.write_bytes(bad)
         with pytest.raises(ValueError, match="damaged"):
             js.evolve(RING, "X5", 3, checkpoint=tmp_path)
-    np.savez(file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 2})})
+    np.savez(
+        file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 2})}
+    )
     with pytest.raises(ValueError, match="upgrade"):
         js.evolve(RING, "X5", 3, checkpoint=tmp_path)
 

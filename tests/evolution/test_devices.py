@@ -25,7 +25,9 @@ def test_several_devices_equal_one(name):
     many = js.evolve(circuit, "X0 Z3", 4, devices=jax.devices()[:count], **options)
     assert_same_records(one, many)
     values = many.weights.values
-    assert [shard.data.size for shard in values.addressable_shards] == [values.size // count] * count
+    assert [shard.data.size for shard in values.addressable_shards] == [
+        values.size // count
+    ] * count
     assert_close(many.weights["X0 Z3"], one.weights["X0 Z3"])
     assert_close(many.weights.marginal([0, 3]), one.weights.marginal([0, 3]))
     assert_close(*([w for _, w in run.weights.largest(5)] for run in (one, many)))
@@ -47,7 +49,9 @@ def test_one_chosen_device():
 
 def test_gradient():
     def otoc(alpha, devices):
-        return js.evolve(js.brickwork(js.Poisson(alpha), 10), "X1", 6, devices=devices)["otoc"][-1, 5]
+        return js.evolve(js.brickwork(js.Poisson(alpha), 10), "X1", 6, devices=devices)["otoc"][
+            -1, 5
+        ]
 
     assert_close(jax.grad(otoc)(0.6, 4), jax.grad(otoc)(0.6, None))
 
@@ -59,12 +63,16 @@ def test_memory_falls_and_exchanges_are_few(method, sites):
 
         def run(alpha, count=count):
             circuit = js.brickwork(js.Poisson(alpha), sites)
-            return js.evolve(circuit, "X1", 24, method=method, observe=everything(), kernel="xla", devices=count).records
+            return js.evolve(
+                circuit, "X1", 24, method=method, observe=everything(), kernel="xla", devices=count
+            ).records
 
         compiled = jax.jit(run).lower(0.6).compile()
         used[count] = compiled.memory_analysis().temp_size_in_bytes
     assert used[4] < 0.6 * used[2] and used[4] < 0.5 * used[1]
-    assert 1 <= len(re.findall(r" all-to-all\(", compiled.as_text())) <= 2 * 2  # The loop has two layers.
+    assert (
+        1 <= len(re.findall(r" all-to-all\(", compiled.as_text())) <= 2 * 2
+    )  # The loop has two layers.
     gathered = re.findall(r"\[([0-9,]+)\]\S* all-(?:gather|reduce)\(", compiled.as_text())
     assert max(np.prod([int(n) for n in shape.split(",")]) for shape in gathered) < 2**20
 
@@ -94,14 +102,19 @@ def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    with start_python(WORKER, port, 0, tmp_path) as first, start_python(WORKER, port, 1, tmp_path) as second:
+    with (
+        start_python(WORKER, port, 0, tmp_path) as first,
+        start_python(WORKER, port, 1, tmp_path) as second,
+    ):
         try:
             outputs = [worker.communicate(timeout=400)[0] for worker in (first, second)]
         finally:
             first.kill(), second.kill()
     assert (first.returncode, second.returncode) == (0, 0), "\n".join(outputs)
     one = js.evolve(js.brickwork(POISSON, 10), "X1", 6, observe=everything())
-    slope = jax.grad(lambda a: js.evolve(js.brickwork(js.Poisson(a), 10), "X1", 4)["otoc"].sum())(0.7)
+    slope = jax.grad(lambda a: js.evolve(js.brickwork(js.Poisson(a), 10), "X1", 4)["otoc"].sum())(
+        0.7
+    )
     for rank in (0, 1):
         with np.load(tmp_path / f"{rank}.npz") as saved:
             for name in ("otoc", "left_end", "binary_distance"):

@@ -12,19 +12,31 @@ POISSON, TWIRL, PAULI = js.Poisson(0.7), js.LocalTwirl(unitary(2)), js.PauliTwir
 RING = js.brickwork(POISSON, 8)
 CIRCUITS = {
     "ring": RING,
-    "open": js.brickwork(js.Brownian(0.3), 7, "open", noise=js.Depolarizing(np.linspace(0, 0.1, 7))),
+    "open": js.brickwork(
+        js.Brownian(0.3), 7, "open", noise=js.Depolarizing(np.linspace(0, 0.1, 7))
+    ),
     "complex qutrits": js.brickwork(js.FixedSpectrum(COMPLEX_PHASES), 5, "open"),
     "ququarts": js.brickwork(js.Poisson(0.8, 4), 4),
     "grid": js.grid(TWIRL, (2, 4), noise=js.Depolarizing(0.02)),
     "dephased": js.brickwork(POISSON, 6, noise=js.PauliChannel([0, 0.01, 0.1])),
-    "mixed": js.Circuit(7, [[(PAULI, 3, 0), (TWIRL, 1, 2)], [(js.Haar(), 0, 5), (POISSON, 4, 3)], [(js.Mixture([TWIRL, POISSON]), 2, 3)]]),
+    "mixed": js.Circuit(
+        7,
+        [
+            [(PAULI, 3, 0), (TWIRL, 1, 2)],
+            [(js.Haar(), 0, 5), (POISSON, 4, 3)],
+            [(js.Mixture([TWIRL, POISSON]), 2, 3)],
+        ],
+    ),
 }
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_compact_equals_dense(name):
     operator = {"X3": 0.6, "Z0 Z3": 0.8j}
-    dense, compact = (js.evolve(CIRCUITS[name], operator, 6, method=m, observe=everything()) for m in ("dense", "auto"))
+    dense, compact = (
+        js.evolve(CIRCUITS[name], operator, 6, method=m, observe=everything())
+        for m in ("dense", "auto")
+    )
     assert (dense.method, compact.method) == ("dense", "compact")
     assert dense.weights.values.size == dense.circuit.q ** (2 * dense.circuit.sites)
     assert_same_records(dense, compact)
@@ -48,17 +60,24 @@ def test_dense_matches_a_plain_contraction():
     for time in (1, 2, 3):
         for pair in reference.brick_pairs(6, time, ring=True):
             state = reference.apply_gate(state, w, pair)
-    assert_close(js.evolve(js.brickwork(PAULI, 6), "IIYIIZ", 3, method="dense").weights.to_dense(), state.ravel())
+    assert_close(
+        js.evolve(js.brickwork(PAULI, 6), "IIYIIZ", 3, method="dense").weights.to_dense(),
+        state.ravel(),
+    )
 
 
 def test_binary_has_exact_ends_but_not_the_exact_otoc():
-    exact, binary = (js.evolve(RING, "X4", 4, method=m, observe=everything()) for m in ("compact", "binary"))
+    exact, binary = (
+        js.evolve(RING, "X4", 4, method=m, observe=everything()) for m in ("compact", "binary")
+    )
     assert_close(binary["right_end"], exact["right_end"])
     assert_close(binary["otoc"], binary["occupation"] * 4 / 3)
     assert abs(binary["otoc"] - exact["otoc"])[1].max() > 0.1
 
 
-@pytest.mark.parametrize("methods", [("dense", "compact"), ("compact", "dense"), ("compact", "compact")])
+@pytest.mark.parametrize(
+    "methods", [("dense", "compact"), ("compact", "dense"), ("compact", "compact")]
+)
 def test_a_continued_run_goes_on_with_the_next_layer(methods):
     first = js.evolve(RING, "X4", 3, method=methods[0])
     before = np.array(first.weights.values)
@@ -72,7 +91,9 @@ def test_a_continued_run_goes_on_with_the_next_layer(methods):
 def test_edge_cases(method):
     assert_close(js.evolve(RING, " x4 ", 0, method=method)["occupation"], np.eye(8)[4:5])
     identity = js.evolve(RING, "IIIIIIII", 3, method=method, observe=everything())
-    assert_close([identity.weights["I"], identity["otoc"].max(), identity["right_end"].max()], [1, 0, 0])
+    assert_close(
+        [identity.weights["I"], identity["otoc"].max(), identity["right_end"].max()], [1, 0, 0]
+    )
     pair = js.evolve(js.brickwork(js.Haar(), 2), "XI", 2, method=method)
     assert_close(pair.weights.to_dense(), [0] + [1 / 15] * 15)
 
@@ -111,7 +132,10 @@ def last_otoc(alpha, steps=5, **options):
     return js.evolve(js.brickwork(js.Poisson(alpha), 6), "X2", steps, **options)["otoc"][-1, 5]
 
 
-@pytest.mark.parametrize(("method", "kernel", "steps"), [("dense", "native", 3), ("compact", "xla", 4), ("compact", "native", 27)])
+@pytest.mark.parametrize(
+    ("method", "kernel", "steps"),
+    [("dense", "native", 3), ("compact", "xla", 4), ("compact", "native", 27)],
+)
 def test_derivatives(method, kernel, steps):
     otoc = jax.jit(lambda a: last_otoc(a, steps, method=method, kernel=kernel))
     expected = reference.slope(otoc, 0.9, 2e-4)
@@ -120,14 +144,18 @@ def test_derivatives(method, kernel, steps):
 
 def test_every_observable_has_a_gradient_without_jit():
     def total(x):
-        run = js.evolve(js.brickwork(js.Poisson(x), 4), {"X1": x, "Z2": 0.5}, 2, observe=everything())
+        run = js.evolve(
+            js.brickwork(js.Poisson(x), 4), {"X1": x, "Z2": 0.5}, 2, observe=everything()
+        )
         return sum((run[name] ** 2).sum() for name in run)
 
     assert_close(jax.grad(total)(0.6), reference.slope(total, 0.6), 1e-8)
 
 
 def test_vmap_and_jit_return_whole_runs():
-    runs = jax.jit(jax.vmap(lambda a: js.evolve(js.brickwork(js.Poisson(a), 6), "X2", 5)))(jnp.array([0.0, 0.6]))
+    runs = jax.jit(jax.vmap(lambda a: js.evolve(js.brickwork(js.Poisson(a), 6), "X2", 5)))(
+        jnp.array([0.0, 0.6])
+    )
     assert_close(runs["otoc"][:, -1, 5], [last_otoc(0.0), last_otoc(0.6)])
 
 

@@ -9,7 +9,9 @@ def ring(sites, alpha=0.6):
     return js.brickwork(js.Poisson(alpha), sites)
 
 
-@pytest.mark.parametrize(("sites", "size"), [(20, "8 TiB"), (64, r"2\^131 bytes"), (2048, r"2\^4099 bytes")])
+@pytest.mark.parametrize(
+    ("sites", "size"), [(20, "8 TiB"), (64, r"2\^131 bytes"), (2048, r"2\^4099 bytes")]
+)
 def test_too_large_says_what_it_needs_and_what_fits(sites, size):
     with pytest.raises(MemoryError, match=f"{size}.*sites would fit.*method='compact' needs"):
         js.evolve(ring(sites), "X0", 5, method="dense")
@@ -39,7 +41,10 @@ def compiled_bytes(function):
 
 
 @pytest.mark.parametrize("kernel", ["native", "xla"])
-@pytest.mark.parametrize("observe", [[js.OTOC(), js.RightEnd(), js.LeftEnd(), js.SizeDistribution()], [js.BinaryDistance()]])
+@pytest.mark.parametrize(
+    "observe",
+    [[js.OTOC(), js.RightEnd(), js.LeftEnd(), js.SizeDistribution()], [js.BinaryDistance()]],
+)
 def test_the_plan_bounds_the_compiled_program(kernel, observe):
     options = {"method": "dense", "kernel": kernel, "observe": observe}
     used = compiled_bytes(lambda a: js.evolve(ring(12, a), "X6", 4, **options).records)
@@ -48,7 +53,9 @@ def test_the_plan_bounds_the_compiled_program(kernel, observe):
 
 def test_a_gradient_stores_about_the_root_of_the_depth():
     used = {
-        steps: compiled_bytes(jax.grad(lambda a, n=steps: js.evolve(ring(18, a), "X9", n)["otoc"].sum()))
+        steps: compiled_bytes(
+            jax.grad(lambda a, n=steps: js.evolve(ring(18, a), "X9", n)["otoc"].sum())
+        )
         for steps in (200, 3200)
     }
     assert used[3200] <= 4 * used[200]
@@ -60,7 +67,13 @@ def test_noise_costs_no_pass():
     for kernel in ("native", "xla"):
         for boundary in ("open", "periodic"):
             quiet, noisy = (
-                js.plan(js.brickwork(js.Haar(), 12, boundary, noise=noise), "X0", 2, method="dense", kernel=kernel)
+                js.plan(
+                    js.brickwork(js.Haar(), 12, boundary, noise=noise),
+                    "X0",
+                    2,
+                    method="dense",
+                    kernel=kernel,
+                )
                 for noise in (None, js.Depolarizing(0.1))
             )
             assert quiet.passes == noisy.passes

@@ -67,7 +67,14 @@ def test_matrices(name, read):
 
 @pytest.mark.parametrize(
     "text",
-    ["0.5 -1.25 2.75 3.5", "phase\n0.5\n-1.25\n2.75\n3.5\n", "0,5;-1,25;2,75;3,5", "0,5\n-1,25\n2,75\n3,5", "{5.*^-1, -1.25, 2.75, 3.5}", "[0.5; -1.25; 2.75; 3.5]"],
+    [
+        "0.5 -1.25 2.75 3.5",
+        "phase\n0.5\n-1.25\n2.75\n3.5\n",
+        "0,5;-1,25;2,75;3,5",
+        "0,5\n-1,25\n2,75\n3,5",
+        "{5.*^-1, -1.25, 2.75, 3.5}",
+        "[0.5; -1.25; 2.75; 3.5]",
+    ],
 )
 def test_eigenphases(text, read):
     assert_close(read(text), PHASES, 0)
@@ -138,7 +145,13 @@ def test_any_numbers_read_back(values, between, unit):
 
 
 @seeded
-@given(content=st.binary() | st.text().map(str.encode) | st.text("01.,;e+-ij* \n\t[]{}()").map(str.encode), cut=st.integers(0, 400), name=st.sampled_from(list(MATRICES)))
+@given(
+    content=st.binary()
+    | st.text().map(str.encode)
+    | st.text("01.,;e+-ij* \n\t[]{}()").map(str.encode),
+    cut=st.integers(0, 400),
+    name=st.sampled_from(list(MATRICES)),
+)
 def test_any_bytes_give_a_gate_or_a_clear_error(content, cut, name, tmp_path_factory):
     good = MATRICES[name] if isinstance(MATRICES[name], bytes) else MATRICES[name].encode()
     path = tmp_path_factory.getbasetemp() / "fuzzed"

@@ -44,7 +44,9 @@ def test_csv_has_every_number(run, tmp_path):
     rows = list(csv.DictReader((tmp_path / "run.csv").read_text().splitlines()))
     for name in ("otoc", "size_distribution"):
         assert [float(row[name]) for row in rows if row[name]] == np.ravel(run[name]).tolist()
-    assert {float(row["total_weight"]) for row in rows if row["total_weight"]} == set(run["total_weight"].tolist())
+    assert {float(row["total_weight"]) for row in rows if row["total_weight"]} == set(
+        run["total_weight"].tolist()
+    )
 
 
 @pytest.mark.parametrize("kind", ["run", "validation", "sweep", "optimization"])

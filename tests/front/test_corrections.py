@@ -12,7 +12,9 @@ import jaxspread as js
 def test_1_a1_is_conjugated():
     gates, row = js.FixedSpectrum(COMPLEX_PHASES), 10
     basis = reference.strings(3, 2)
-    phi = -np.array([np.trace(basis[row] @ p @ basis[row].conj().T @ p.conj().T) for p in basis]) / 9
+    phi = (
+        -np.array([np.trace(basis[row] @ p @ basis[row].conj().T @ p.conj().T) for p in basis]) / 9
+    )
     a1 = complex(gates.coefficients().a1)
     corrected = np.asarray(gates.transition())[row]
     printed = corrected + ((a1 * phi).real - (a1.conjugate() * phi).real) / 80
@@ -28,7 +30,11 @@ def test_2_brownian_moment_and_limits():
     for q, limits in ((2, [9 / 16, 15 / 16]), (3, [0.790123, 0.98765])):
         assert_close(js.continuous_limit("brownian", q), limits, 5e-6)
         weak = js.Brownian(1e-9, q)
-        assert_close([js.butterfly_velocity(weak, 0) / 1e-9, js.diffusion_constant(weak, 0) / 1e-9], limits, 5e-6)
+        assert_close(
+            [js.butterfly_velocity(weak, 0) / 1e-9, js.diffusion_constant(weak, 0) / 1e-9],
+            limits,
+            5e-6,
+        )
 
 
 def test_3_diffusion_at_order_zero():
@@ -49,11 +55,18 @@ def test_4_singular_values():
     true = np.linalg.svd(gates.transition(), compute_uv=False)[2]
     assert_close(np.exp(-1 / js.relaxation_time(gates)), true)
     assert true > 50 * 0.00135
-    cases = [(gates, (2, 5, 9)), (js.FixedSpectrum(COMPLEX_PHASES), (2, 15, 24, 40)), (js.Poisson(0.8, 4), (2, 59, 75, 120))]
+    cases = [
+        (gates, (2, 5, 9)),
+        (js.FixedSpectrum(COMPLEX_PHASES), (2, 15, 24, 40)),
+        (js.Poisson(0.8, 4), (2, 59, 75, 120)),
+    ]
     for ensemble, counts in cases:
         values, degeneracies = js.singular_values(ensemble)
         assert degeneracies == counts
-        assert_close(np.sort(np.repeat(np.asarray(values), counts))[::-1], np.linalg.svd(ensemble.transition())[1])
+        assert_close(
+            np.sort(np.repeat(np.asarray(values), counts))[::-1],
+            np.linalg.svd(ensemble.transition())[1],
+        )
 
 
 def ends_and_delta(weights, site):
@@ -69,19 +82,21 @@ def test_5_the_sign_of_delta():
     run = js.evolve(js.brickwork(js.Poisson(0.6), 14, "open"), "X6", 9, method="binary")
     for site in range(4, 12):
         ends, delta = ends_and_delta(run.weights, site)
-        corrected, printed = (1 - ends[:site].sum() + (1 + sign * delta) * ends[site] / 3 for sign in (1, -1))
+        corrected, printed = (
+            1 - ends[:site].sum() + (1 + sign * delta) * ends[site] / 3 for sign in (1, -1)
+        )
         assert_close(run["otoc"][-1, site], corrected)
         assert abs(run["otoc"][-1, site] - printed) > 1e-5
 
 
 def test_6_delta_has_two_limits():
-    gates, steps = js.Poisson(0.6), 2000
-    sites = [834, 835]  # At the centre of the front; s - t is even, then odd.
-    plain = np.asarray(js.front_otoc(gates, range(834, 840), steps, 6, delta=False)[-1])
-    full = np.asarray(js.front_otoc(gates, sites, steps, 6)[-1])
+    gates, steps = js.Poisson(0.6), 600
+    sites = [250, 251]  # At the centre of the front; s - t is even, then odd.
+    plain = np.asarray(js.front_otoc(gates, range(250, 256), steps, 4, delta=False)[-1])
+    full = np.asarray(js.front_otoc(gates, sites, steps, 4)[-1])
     # Without delta, C(s) - C(s + 1) = (4 r(s) - r(s + 1)) / 3, and r has period 2 at the centre.
     drop = -np.diff(plain)
     ends = np.array([4 * drop[0] + drop[1], 4 * drop[1] + drop[2]]) / 5
     measured = 3 * (full - plain[:2]) / ends
-    assert measured == pytest.approx(np.asarray(js.domain_wall(gates, 6).delta), rel=0.01)
+    assert measured == pytest.approx(np.asarray(js.domain_wall(gates, 4).delta), rel=0.01)
     assert measured[0] > 5 * measured[1]

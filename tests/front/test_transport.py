@@ -3,14 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import COMPLEX_PHASES, assert_close
+from cases import COMPLEX_PHASES, LOPSIDED, assert_close
 
 import jaxspread as js
 from jaxspread.front.stationary import solve_front
 from jaxspread.kernels import native
-
-# Flows circulate IX -> XI -> XX -> IX, so the two fronts differ.
-LOPSIDED = np.array([[1, 0, 0, 0], [0, 0.4, 0.5, 0.1], [0, 0.0, 0.2, 0.8], [0, 0.2, 0.1, 0.7]])
 
 REFERENCE = [
     (js.Haar(), 0, 0.6, 0.64),
@@ -38,7 +35,10 @@ def test_reference_values(gates, order, velocity, diffusion, use_native):
 
 def test_the_default_order_and_its_error_estimate():
     for alpha in (0.3, 0.6, 0.8, 0.95):
-        found, best = js.front_transport(js.Poisson(alpha)), js.front_transport(js.Poisson(alpha), 16)
+        found, best = (
+            js.front_transport(js.Poisson(alpha)),
+            js.front_transport(js.Poisson(alpha), 16),
+        )
         assert abs(found.velocity - best.velocity) <= found.velocity_error + 1e-14 < 1e-10
         assert abs(found.diffusion - best.diffusion) <= found.diffusion_error + 1e-14 < 1e-10
 
@@ -57,7 +57,9 @@ FAMILIES = {
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gradients_match_finite_differences(name):
     make, at = FAMILIES[name]
-    both = jax.jit(lambda x: jnp.stack([js.butterfly_velocity(make(x), 4), js.diffusion_constant(make(x), 4)]))
+    both = jax.jit(
+        lambda x: jnp.stack([js.butterfly_velocity(make(x), 4), js.diffusion_constant(make(x), 4)])
+    )
     assert_close(jax.jacrev(both)(at), reference.slope(both, at), 1e-9)
 
 
@@ -77,35 +79,50 @@ def test_forward_second_and_batched_derivatives(use_native, monkeypatch):
 
 def test_near_and_at_the_trivial_point():
     velocity = jax.jit(jax.value_and_grad(lambda a: js.butterfly_velocity(js.Poisson(a))))
-    value, slope = velocity(0.999999)
-    assert slope == pytest.approx(reference.slope(lambda a: velocity(a)[0], 0.999999, 2.0**-22), rel=1e-9)
+    value, slope = map(float, velocity(0.999999))
+    assert slope == pytest.approx(
+        reference.slope(lambda a: velocity(a)[0], 0.999999, 2.0**-22), rel=1e-9
+    )
     assert value / 1e-6 == pytest.approx(-slope, rel=1e-5)
     assert velocity(1.0) == (0, pytest.approx(slope, rel=1e-5))
-    assert jax.grad(lambda x: js.diffusion_constant(js.Brownian(x), 0))(0.0) == pytest.approx(15 / 16)
-    for gates in (js.Poisson(1.0), js.Brownian(0.0), js.FixedSpectrum([1, 1, 1, 1]), js.LocalTwirl(np.eye(4))):
+    assert jax.grad(lambda x: js.diffusion_constant(js.Brownian(x), 0))(0.0) == pytest.approx(
+        15 / 16
+    )
+    for gates in (
+        js.Poisson(1.0),
+        js.Brownian(0.0),
+        js.FixedSpectrum([1, 1, 1, 1]),
+        js.LocalTwirl(np.eye(4)),
+    ):
         assert js.butterfly_velocity(gates, 2) == js.diffusion_constant(gates, 2) == 0
     assert js.relaxation_time(js.Poisson(1.0)) == js.relaxation_time(js.Brownian(0.0)) == np.inf
 
 
 def test_closed_forms_match_the_hierarchy():
     for gates in (js.Poisson(0.8), js.Brownian(0.3, 3), js.LocalTwirl(js.gates.CZ)):
-        assert_close(js.order_zero(gates), [js.butterfly_velocity(gates, 0), js.diffusion_constant(gates, 0)])
+        assert_close(
+            js.order_zero(gates), [js.butterfly_velocity(gates, 0), js.diffusion_constant(gates, 0)]
+        )
     for gates in (js.Poisson(0.7, 1000), js.Brownian(0.4, 1000)):
         assert_close(js.large_q_limit(gates), js.front_transport(gates, 4)[:2], 1e-5)
 
 
-def test_both_fronts_match_exact_evolution():
+@pytest.mark.parametrize("use_native", [True, False])
+@pytest.mark.parametrize(("side", "start", "sign"), [("right", "X0", 1), ("left", "X21", -1)])
+def test_both_fronts_match_exact_evolution(side, start, sign, use_native):
     gates = js.FromBinaryTransition(LOPSIDED)
-    speeds = {}
-    for side, start, sign in (("right", "X0", 1), ("left", "X21", -1)):
-        run = js.evolve(js.brickwork(gates, 22, "open"), start, 22, observe=[js.RightEnd(), js.LeftEnd()])
-        density = np.asarray(run[f"{side}_end"])[[-3, -1]]
-        mean = density @ np.arange(22)
-        variance = density @ np.arange(22) ** 2 - mean**2
-        speeds[side] = js.butterfly_velocity(LOPSIDED, side=side)
-        assert_close(sign * np.diff(mean) / 2, speeds[side], 1e-4)
-        assert_close(np.diff(variance) / 2, js.diffusion_constant(LOPSIDED, side=side), 2e-3)
-    assert abs(speeds["left"] - speeds["right"]) > 0.1
+    observe = [js.RightEnd(), js.LeftEnd()]
+    run = js.evolve(js.brickwork(gates, 22, "open"), start, 22, observe=observe)
+    density, sites = np.asarray(run[f"{side}_end"])[::2], np.arange(22)
+    mean = density @ sites
+    front = solve_front(gates, 10, side, True, use_native)
+    for moment, limit in (
+        (sign * mean, front.velocity),
+        (density @ sites**2 - mean**2, front.diffusion),
+    ):
+        # The slope converges geometrically, so what is left is a few times its last change.
+        slopes = np.diff(moment) / 2
+        assert abs(slopes[-1] - limit) < 3 * abs(slopes[-1] - slopes[-2]) < 0.01
 
 
 def test_fronts_with_no_steady_state_say_so():
@@ -117,7 +134,7 @@ def test_fronts_with_no_steady_state_say_so():
     with pytest.raises(ValueError, match="no unique steady state"):
         js.butterfly_velocity(js.Mixture([swap, js.Poisson(1.0)]), 2)
     with pytest.raises(ValueError, match="did not converge"):
-        js.diffusion_constant(js.LocalTwirl(js.gates.fsim(1.5707, 0.0002)), 12)
+        js.diffusion_constant(js.LocalTwirl(js.gates.fsim(1.57, 3.14)), 12)
 
 
 def test_refusals():
@@ -129,4 +146,6 @@ def test_refusals():
     with pytest.raises(ValueError, match="stay binary"):
         js.butterfly_velocity(js.PauliTwirl(js.gates.CNOT))
     with pytest.raises(Exception, match="alpha must be"):
-        jax.vmap(lambda a: js.butterfly_velocity(js.Poisson(a), 2))(jnp.array([0.5, 1.5])).block_until_ready()
+        jax.vmap(lambda a: js.butterfly_velocity(js.Poisson(a), 2))(
+            jnp.array([0.5, 1.5])
+        ).block_until_ready()

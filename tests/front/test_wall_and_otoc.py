@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.special
-from cases import assert_close
+from cases import LOPSIDED, assert_close
 
 import jaxspread as js
 
@@ -12,7 +12,9 @@ POISSON = js.Poisson(0.6)
 
 def test_reference_wall():
     wall = js.domain_wall(POISSON, order=14)
-    np.testing.assert_allclose(wall.excess[:4], [1.189424e-2, 3.901148e-3, 2.220648e-3, 8.52729e-4], rtol=1e-6)
+    np.testing.assert_allclose(
+        wall.excess[:4], [1.189424e-2, 3.901148e-3, 2.220648e-3, 8.52729e-4], rtol=1e-6
+    )
     assert wall.width() == 3 and wall.width(tol=1e-2) == 1
     assert_close(wall.mean_depth, 1.8125, 5e-5)
     assert_close([*wall.delta, wall.mean_delta], [0.194911, 0.032199, 0.079631], 5e-7)
@@ -37,11 +39,14 @@ def test_mean_depth_has_a_gradient():
 
 
 @pytest.mark.parametrize("origin", [10, 11])
-def test_the_otoc_is_exact_until_the_order_matters(origin):
-    exact = js.evolve(js.brickwork(POISSON, 22), f"X{origin}", 5)["otoc"]
+@pytest.mark.parametrize("gates", [POISSON, js.FromBinaryTransition(LOPSIDED)])
+def test_the_otoc_is_exact_until_the_order_matters(gates, origin):
+    exact = js.evolve(js.brickwork(gates, 22), f"X{origin}", 5)["otoc"]
     reach = np.arange(1, 8)
     for side, sites in (("right", origin + reach), ("left", origin - reach)):
-        assert_close(js.front_otoc(POISSON, reach, 5, order=10, side=side, origin=origin), exact[:, sites])
+        assert_close(
+            js.front_otoc(gates, reach, 5, order=10, side=side, origin=origin), exact[:, sites]
+        )
 
 
 def test_the_otoc_at_long_range():
@@ -60,10 +65,14 @@ def test_the_otoc_has_a_gradient():
     assert_close(jax.jacrev(otoc)(0.6), reference.slope(otoc, 0.6), 1e-8)
 
 
-@pytest.mark.parametrize(("alpha", "measured", "bound"), [(0.6, 0.1654, 0.19596), (0.9, 0.7275, 0.75583)])
+@pytest.mark.parametrize(
+    ("alpha", "measured", "bound"), [(0.6, 0.1654, 0.19596), (0.9, 0.7275, 0.75583)]
+)
 def test_measured_relaxation_and_its_bound(alpha, measured, bound):
     gates = js.Poisson(alpha)
-    distances = js.evolve(js.brickwork(gates, 12), "X6", 40, observe=js.BinaryDistance())["binary_distance"]
+    distances = js.evolve(js.brickwork(gates, 12), "X6", 100, observe=js.BinaryDistance())[
+        "binary_distance"
+    ]
     assert_close(np.exp(-1 / js.relaxation_time(gates)), bound, 5e-6)
     assert_close(js.measured_decay(distances).factor, measured, 1e-4)
     assert (distances[1:] <= bound * distances[:-1] + 1e-16).all()

@@ -24,7 +24,11 @@ def random_layer(seed):
     levels, budget = [], 2 ** random.integers(4, 21)
     while len(levels) < 2 or math.prod(levels) * max(pool) <= budget:
         levels.append(int(random.choice(pool)))
-    order = np.roll(np.arange(len(levels)), -(seed % 2)) if seed % 3 else random.permutation(len(levels))
+    order = (
+        np.roll(np.arange(len(levels)), -(seed % 2))
+        if seed % 3
+        else random.permutation(len(levels))
+    )
     sites = [tuple(order[k : k + 2].tolist()) for k in range(0, len(order), 2)]
     sites = tuple(sites[:1] + [gate for gate in sites[1:] if random.random() < 0.85])
     matrices = []
@@ -50,7 +54,9 @@ def test_all_kernels_match_numpy(seed):
     @jax.jit
     def kernels(x, w):
         results = [native.layer(x, w, levels, sites, build) for build in BUILDS]
-        return results + [xla.layer_for(form, x, w, levels, sites) for form in ("cpu", "gpu")[seed % 2 :][:1]]
+        return results + [
+            xla.layer_for(form, x, w, levels, sites) for form in ("cpu", "gpu")[seed % 2 :][:1]
+        ]
 
     for dtype, tol in ((np.float64, 1e-13), (np.float32, 1e-5)):
         for result in kernels(state.ravel().astype(dtype), [m.astype(dtype) for m in matrices]):
@@ -87,11 +93,15 @@ def test_the_native_kernel_checks_its_arguments(levels, sites, size, cause):
 def test_the_other_native_calls_check_their_arguments():
     one, index = jnp.ones(1), jnp.ones(1, np.int32)
     calls = {
-        "precision": lambda: native.layer(jnp.ones(4), [jnp.eye(4, dtype="float32")], [4], ((0,),), "portable"),
+        "precision": lambda: native.layer(
+            jnp.ones(4), [jnp.eye(4, dtype="float32")], [4], ((0,),), "portable"
+        ),
         "float32 or float64": lambda: native.margins(jnp.ones((2, 2), int), "portable"),
         "out of range": lambda: native.spread(jnp.ones((1, 1)), index, index, one, one),
         "even": lambda: native.front_solve(jnp.eye(4), one[0], jnp.ones((2, 2)), 0.25, False),
-        "do not match": lambda: native.front_solve(jnp.eye(3), one[0], jnp.ones((2, 4)), 0.25, False),
+        "do not match": lambda: native.front_solve(
+            jnp.eye(3), one[0], jnp.ones((2, 4)), 0.25, False
+        ),
     }
     for cause, call in calls.items():
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=cause):
@@ -100,7 +110,9 @@ def test_the_other_native_calls_check_their_arguments():
 
 def test_calls_from_several_threads():
     def otoc(alpha):
-        return np.asarray(js.evolve(js.brickwork(js.Poisson(alpha), 10), "X5", 4, method="dense")["otoc"])
+        return np.asarray(
+            js.evolve(js.brickwork(js.Poisson(alpha), 10), "X5", 4, method="dense")["otoc"]
+        )
 
     alphas = np.linspace(0.1, 0.9, 16)
     expected = list(map(otoc, alphas))

@@ -14,10 +14,14 @@ from jaxspread.paulis.parsing import parse_operator, parse_string
 def test_matrices_and_phases(q):
     p = reference.paulis(q)
     assert_close(js.pauli_matrices(q), p)
-    assert_close(p[:, None] @ p[None], commutation_phases(q)[:, :, None, None] * (p[None] @ p[:, None]))
+    assert_close(
+        p[:, None] @ p[None], commutation_phases(q)[:, :, None, None] * (p[None] @ p[:, None])
+    )
 
 
-@pytest.mark.parametrize("text", ["IXZI", "_xz_", " X1 Z2\n", "z2*x1", "X1 * Z2", "X1Z2", "I0 X1 Z2"])
+@pytest.mark.parametrize(
+    "text", ["IXZI", "_xz_", " X1 Z2\n", "z2*x1", "X1 * Z2", "X1Z2", "I0 X1 Z2"]
+)
 def test_spellings(text):
     assert parse_string(text, 4) == ((1, 1), (2, 3))
 

@@ -42,7 +42,9 @@ def test_relaxation(run, ax):
 
 
 def test_sizes(run, ax):
-    assert_close(drawn(js.plot.size_distribution(run, [4], ax=ax), ax)[0], run["size_distribution"][4])
+    assert_close(
+        drawn(js.plot.size_distribution(run, [4], ax=ax), ax)[0], run["size_distribution"][4]
+    )
 
 
 def test_wall(ax):
@@ -54,16 +56,22 @@ def test_tangents_have_the_slope_of_the_gradient(ax):
     table = js.load(STORED / "sweep.nc")
     drawn(js.plot.sweep(table, tangents=1, ax=ax), ax)
     x, y = ax.lines[1].get_data()
-    assert_close(np.diff(y) / np.diff(x), table["d_butterfly_velocity_d_alpha"].sel(alpha=x[1]).item())
+    assert_close(
+        np.diff(y) / np.diff(x), table["d_butterfly_velocity_d_alpha"].sel(alpha=x[1]).item()
+    )
 
 
 def test_history(ax):
-    assert_close(drawn(js.plot.history(js.load(STORED / "optimization.nc"), ax=ax), ax)[-1][-1], 0.3, 1e-8)
+    assert_close(
+        drawn(js.plot.history(js.load(STORED / "optimization.nc"), ax=ax), ax)[-1][-1], 0.3, 1e-8
+    )
 
 
 def test_snapshots_and_validation(ax):
     run = js.evolve(js.grid(js.Haar(), (2, 3)), "X1", 4)
     assert_close(drawn(js.plot.snapshots(run, [4], ax=ax), ax)[0], run["otoc"][4].reshape(2, 3))
-    assert all(panel.get_xlabel() for panel in js.plot.validation(js.load(STORED / "validation.nc")))
+    assert all(
+        panel.get_xlabel() for panel in js.plot.validation(js.load(STORED / "validation.nc"))
+    )
     with pytest.raises(ValueError, match="add it to observe"):
         js.plot.relaxation(run)

@@ -3,17 +3,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import assert_close
+from cases import LOPSIDED, assert_close
 from jax.extend.random import threefry_2x32
 
 import jaxspread as js
 from jaxspread.sampling.bits import random_words
 
-LOPSIDED = js.FromBinaryTransition([[1, 0, 0, 0], [0, 0.4, 0.5, 0.1], [0, 0, 0.2, 0.8], [0, 0.2, 0.1, 0.7]])
+SKEWED = js.FromBinaryTransition(LOPSIDED)
 
 
 def test_the_generator_is_threefry():
-    key, counts = jnp.array([12345, 2**32 - 7], np.uint32), np.array([9] * 6 + list(range(6)), np.uint32)
+    key, counts = (
+        jnp.array([12345, 2**32 - 7], np.uint32),
+        np.array([9] * 6 + list(range(6)), np.uint32),
+    )
     x, y = threefry_2x32(key, counts).reshape(2, 6)
     assert (random_words(key, jnp.array(9), (2, 3)).ravel() == x ^ y).all()
 
@@ -23,13 +26,19 @@ def test_the_generator_is_threefry():
     [
         js.brickwork(js.Poisson(0.6, 3), 10),
         js.grid(js.LocalTwirl(js.gates.CZ), (3, 4)),
-        js.Circuit(6, [[(LOPSIDED, 3, 0), (js.Haar(), 1, 2)], [(LOPSIDED, 2, 3)], [(js.Haar(), 5, 3)]]),
+        js.Circuit(6, [[(SKEWED, 3, 0), (js.Haar(), 1, 2)], [(SKEWED, 2, 3)], [(js.Haar(), 5, 3)]]),
     ],
 )
 def test_means_match_exact_evolution(circuit):
     operator, samples = {"X3": 0.6, "Z1 Z2": 0.8}, 100_001
     found = js.sample_strings(circuit, operator, 8, samples, key=jax.random.key(0))
-    exact = js.evolve(circuit, operator, 8, method="binary", observe=[js.OTOC(), js.Occupation(), js.RightEnd(), js.LeftEnd()])
+    exact = js.evolve(
+        circuit,
+        operator,
+        8,
+        method="binary",
+        observe=[js.OTOC(), js.Occupation(), js.RightEnd(), js.LeftEnd()],
+    )
     for name in exact:
         assert (abs(found[name] - exact[name]) <= 4.5 * found[f"{name}_error"] + 1e-12).all(), name
     assert_close(found.right_end.sum(1), 1)
@@ -37,7 +46,9 @@ def test_means_match_exact_evolution(circuit):
 
 def test_velocity_and_diffusion_match_the_hierarchy_with_honest_errors():
     gates = js.Poisson(0.7)
-    runs = [js.sample_strings(js.brickwork(gates, 100), "X50", 48, 4000, key=seed) for seed in range(40)]
+    runs = [
+        js.sample_strings(js.brickwork(gates, 100), "X50", 48, 4000, key=seed) for seed in range(40)
+    ]
     for name, exact in zip(("velocity", "diffusion"), js.front_transport(gates), strict=False):
         values = np.array([run[name] for run in runs])
         assert reference.sigmas(values, exact) < 4
@@ -46,7 +57,9 @@ def test_velocity_and_diffusion_match_the_hierarchy_with_honest_errors():
 
 def test_seeds_and_limits():
     ring = js.brickwork(js.Haar(), 8)
-    first, again, other = (js.sample_strings(ring, "X6", 6, 500, key=jax.random.key(k)) for k in (1, 1, 2))
+    first, again, other = (
+        js.sample_strings(ring, "X6", 6, 500, key=jax.random.key(k)) for k in (1, 1, 2)
+    )
     assert (first.otoc == again.otoc).all() and (first.otoc != other.otoc).any()
     with pytest.raises(ValueError, match="longer chain"):
         float(first.velocity)

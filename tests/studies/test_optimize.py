@@ -8,7 +8,9 @@ import jaxspread as js
 
 
 def test_the_alpha_for_a_given_velocity():
-    best = js.optimize(js.Poisson, [{"alpha": 0.2}, {"alpha": 1.0}], target=0.3, bounds={"alpha": (0, 1)})
+    best = js.optimize(
+        js.Poisson, [{"alpha": 0.2}, {"alpha": 1.0}], target=0.3, bounds={"alpha": (0, 1)}
+    )
     root = scipy.optimize.brentq(lambda a: js.butterfly_velocity(js.Poisson(a)) - 0.3, 0.1, 0.9)
     assert best.history["converged"].all()
     assert_close(best.history["alpha"][:, -1], root, 1e-8)
@@ -43,7 +45,9 @@ def test_mixture_weights_and_a_chosen_optimiser():
     def make(weights):
         return js.Mixture([js.Haar(), js.Poisson(0.9)], weights)
 
-    best = js.optimize(make, {"weights": [0.5, 0.5]}, target=0.2, order=0, optimizer=optax.adam(0.05), steps=600)
+    best = js.optimize(
+        make, {"weights": [0.5, 0.5]}, target=0.2, order=0, optimizer=optax.adam(0.05), steps=600
+    )
     assert_close(best.history["weights"].sum("weights_axis1"), 1)
     assert_close(best.value, 0.2, 1e-6)
 

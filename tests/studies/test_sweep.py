@@ -19,12 +19,27 @@ def test_two_parameters_with_gradients_and_array_values(caplog):
 
     quantities = {"v": js.butterfly_velocity, "row": lambda g: g.binary_transition()[1]}
     with jax.log_compiles():
-        table = js.sweep(make, {"alpha": [0.2, 0.5, 0.8], "share": [0.3, 0.6, 0.9]}, quantities, gradient=True, order=2, chunk=4)
+        table = js.sweep(
+            make,
+            {"alpha": [0.2, 0.5, 0.8], "share": [0.3, 0.6, 0.9]},
+            quantities,
+            gradient=True,
+            order=2,
+            chunk=4,
+        )
     assert caplog.text.count("Compiling jit(evaluate)") == 1
     point = table.sel(alpha=0.8, share=0.3)
     assert_close(point["v"], js.butterfly_velocity(make(0.8, 0.3), 2))
-    assert_close(point["d_v_d_share"], reference.slope(lambda s: js.butterfly_velocity(make(0.8, s), 2), 0.3), 1e-9)
-    assert_close(point["d_row_d_alpha"], reference.slope(lambda a: make(a, 0.3).binary_transition()[1], 0.8), 1e-9)
+    assert_close(
+        point["d_v_d_share"],
+        reference.slope(lambda s: js.butterfly_velocity(make(0.8, s), 2), 0.3),
+        1e-9,
+    )
+    assert_close(
+        point["d_row_d_alpha"],
+        reference.slope(lambda a: make(a, 0.3).binary_transition()[1], 0.8),
+        1e-9,
+    )
     assert table["row"].dims == ("alpha", "share", "row_axis1")
 
 
@@ -33,7 +48,9 @@ def test_chunks_shrink_to_fit_memory(monkeypatch, tmp_path):
         return js.evolve(js.brickwork(gates, 8), "X4", 2, method="dense")["otoc"][-1, 5]
 
     saves = []
-    monkeypatch.setattr(netcdf, "save", lambda table, path: saves.append(int(table["finished"].sum())))
+    monkeypatch.setattr(
+        netcdf, "save", lambda table, path: saves.append(int(table["finished"].sum()))
+    )
     monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", "4e6")
     table = js.sweep(js.Poisson, GRID, otoc, devices=jax.devices()[:1], path=tmp_path / "s.nc")
     assert len(saves) > 1 and saves[-1] == 7
@@ -59,7 +76,10 @@ def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(netcdf, "save", lambda table, path: saves.append(save(table, path)))
     table = js.sweep(js.Poisson, GRID, order=2, chunk=4, path=path)
     assert len(saves) == 1 and js.load(path).equals(table)
-    assert_close(table["butterfly_velocity"], [js.butterfly_velocity(js.Poisson(a), 2) for a in GRID["alpha"]])
+    assert_close(
+        table["butterfly_velocity"],
+        [js.butterfly_velocity(js.Poisson(a), 2) for a in GRID["alpha"]],
+    )
 
 
 def test_another_sweep_is_refused_not_overwritten(tmp_path):
@@ -83,7 +103,10 @@ def test_another_sweep_is_refused_not_overwritten(tmp_path):
         ((js.Poisson, {"alpha": []}), "finite real"),
         ((js.Poisson, {"beta": [0.5]}), "takes beta"),
         ((js.Poisson, GRID, "speed"), "a quantity is"),
-        ((lambda x: js.Poisson(2 * jnp.sin(x)), {"x": [0, 1.5, 3]}, "relaxation_time"), "^alpha must be"),
+        (
+            (lambda x: js.Poisson(2 * jnp.sin(x)), {"x": [0, 1.5, 3]}, "relaxation_time"),
+            "^alpha must be",
+        ),
     ],
 )
 def test_refusals(arguments, cause):

@@ -12,7 +12,9 @@ def test_the_theory_holds_for_poisson_gates():
     report = js.validate(js.Poisson(0.6), 10, **QUICK)
     data = json.loads(report.to_json())
     assert data["warnings"] == [] and data["relaxation"]["bound_held"] == [True] * 10
-    assert_close([data["relaxation"]["factor"], data["relaxation"]["bound_factor"]], [0.1654, 0.19596], 1e-4)
+    assert_close(
+        [data["relaxation"]["factor"], data["relaxation"]["bound_factor"]], [0.1654, 0.19596], 1e-4
+    )
     assert_close(data["dense_wall"]["excess"], data["front"]["wall"]["excess"][:3], 1e-4)
     assert_close(data["long_run"]["velocity"], 0.416985, 1e-4)
     assert_close(data["front"]["velocity_gradient"]["alpha"], -0.9636147, 1e-6)

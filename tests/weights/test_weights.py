@@ -17,7 +17,9 @@ CASES = {
 def state(request):
     gates, sites, method, steps = CASES[request.param]
     operator = {"X2": 0.6, "Z0 Z2": 0.7, "I": 0.2}
-    weights = js.evolve(js.brickwork(gates, sites, "open"), operator, steps, method=method, observe=[]).weights
+    weights = js.evolve(
+        js.brickwork(gates, sites, "open"), operator, steps, method=method, observe=[]
+    ).weights
     return weights, np.asarray(weights.to_dense()).reshape((gates.q**2,) * sites)
 
 

@@ -97,9 +97,10 @@ class Operator {
     }
     const Index step = 3 * size / 4;
     for (int a = 0; a < 4 && size > 4; ++a) apply_gates(before + a * step, moved + a * step, size / 4);
-    double *__restrict x = moved + step, *__restrict y = x + step, *__restrict z = y + step;
+    // The right site of these gates is the slower index, so their order is II, XI, IX, XX.
+    double *__restrict y = moved + step, *__restrict x = y + step, *__restrict z = x + step;
     for (Index k = 0; k < step; ++k) {
-      const double a = before[step + k] + x[k], b = before[2 * step + k] + y[k];
+      const double a = before[2 * step + k] + x[k], b = before[step + k] + y[k];
       const double c = before[3 * step + k] + z[k];
       x[k] += a * g[0][0] + b * g[1][0] + c * g[2][0];
       y[k] += a * g[0][1] + b * g[1][1] + c * g[2][1];

@@ -27,31 +27,41 @@ bool ascends(const Placement& gate) { return gate.second < 0 || gate.second == g
 
 // The gates of each pass. The first takes those on the fastest sites, where rows are adjacent.
 std::vector<Sizes> group_gates(const Sizes& levels, const std::vector<Placement>& gates) {
-  Sizes order(gates.size());
-  std::iota(order.begin(), order.end(), 0);
+  Sizes pairs, singles;
+  for (std::size_t g = 0; g < gates.size(); ++g) (gates[g].second < 0 ? singles : pairs).push_back(g);
   auto last_site = [&](Index g) { return std::max(gates[g].first, gates[g].second); };
-  std::sort(order.begin(), order.end(), [&](Index a, Index b) { return last_site(a) > last_site(b); });
-  auto fill = [&](Index later_rows) {
-    std::vector<Sizes> passes;
-    Index rows = 0;
-    for (Index g : order) {
-      const Index size = size_of(gates[g], levels);
-      const Index limit = passes.size() == 1 ? kFirstPassRows : later_rows;
-      if (passes.empty() || rows * size > limit || passes.back().size() + 1 == kMaxTileGates) {
-        passes.emplace_back();
-        rows = 1;
-      }
-      passes.back().push_back(g);
-      rows *= size;
-    }
-    return passes;
-  };
-  // Fewer rows mean longer ones, so take the fewest that cost no further pass.
-  auto passes = fill(kLaterPassRows);
-  for (Index rows = kLaterPassRows / 2; rows >= 16; rows /= 2) {
-    auto smaller = fill(rows);
-    if (smaller.size() == passes.size()) passes = smaller;
+  auto faster = [&](Index a, Index b) { return last_site(a) > last_site(b); };
+  std::sort(pairs.begin(), pairs.end(), faster);
+  std::sort(singles.begin(), singles.end(), faster);
+
+  // A few sites beyond the fastest pair join the first tile, whether or not they have a gate.
+  Index beyond = 1;
+  for (Index site = levels.size() - 1; !pairs.empty() && site > last_site(pairs[0]); --site) {
+    beyond = std::min(beyond * std::min(levels[site], kShortestRun), kShortestRun);
   }
+  std::vector<Sizes> passes;
+  Sizes rows;
+  auto place = [&](Index g, std::size_t pass, Index limit) {
+    const Index size = size_of(gates[g], levels);
+    if (pass < passes.size() && rows[pass] * size <= limit && passes[pass].size() < kMaxTileGates) {
+      passes[pass].push_back(g), rows[pass] *= size;
+    } else {
+      passes.push_back({g}), rows.push_back(size);
+    }
+  };
+  const Index first_rows = beyond < kShortestRun ? kFirstPassRows / beyond : kLaterPassRows;
+  for (Index g : pairs) place(g, passes.size() - 1, passes.size() == 1 ? first_rows : kLaterPassRows);
+  // A gate on one site is cheap, so it joins the nearest pass that has room in its tile.
+  for (Index g : singles) {
+    std::size_t pass = 0;
+    auto unfit = [&](std::size_t k) {
+      const bool nearer_exists = k + 1 < passes.size() && faster(passes[k + 1][0], g);
+      return nearer_exists || rows[k] * levels[gates[g].first] > kFirstPassRows;
+    };
+    while (pass < passes.size() && unfit(pass)) ++pass;
+    place(g, pass, kFirstPassRows);
+  }
+  for (Sizes& pass : passes) std::sort(pass.begin(), pass.end(), faster);
   return passes;
 }
 
