@@ -43,7 +43,8 @@ def layer() -> None:
                 agree(result, theirs)
             fastest, unit = min(times.values()), 1e9 / state.size
             say(
-                f"L = 26, {dtype}, {('even', 'odd')[odd]}: ours {ours * unit:.2f}, NumPy with fused gates {fastest * unit:.2f}, ratio {fastest / ours:.1f}"
+                f"L = 26, {dtype}, {('even', 'odd')[odd]}: ours {ours * unit:.2f}, NumPy with "
+                f"fused gates {fastest * unit:.2f}, ratio {fastest / ours:.1f}"
             )
     costs = {}
     for sites in (24, 26, 28):
@@ -84,7 +85,8 @@ def whole_job() -> None:
     later, (peer, theirs) = best(job), timed(lambda: _numpy_job(14, 20))
     agree(np.asarray(ours)[1:], theirs)
     say(
-        f"ours {later * 1e3:.1f} ms (first call {first:.2f} s), NumPy {peer:.0f} s, ratio {peer / later:,.0f}"
+        f"ours {later * 1e3:.1f} ms (first call {first:.2f} s), NumPy {peer:.0f} s, ratio "
+        f"{peer / later:,.0f}"
     )
 
 
@@ -98,7 +100,10 @@ def _reach(q: int, shape: Any, dtype: str, steps: int) -> str:
         lambda: js.evolve(*arguments, dtype=dtype, observe=[js.OTOC(), js.TotalWeight()])
     )
     error, lowest = abs(np.asarray(run["total_weight"], float) - 1).max(), run["otoc"][-1].min()
-    return f"{seconds:.0f} s, weight off by {error:.0e}, least final OTOC {lowest:.3f}, state {run.weights.nbytes / GIB:.2f} GiB"
+    return (
+        f"{seconds:.0f} s, weight off by {error:.0e}, least final OTOC {lowest:.3f}, state "
+        f"{run.weights.nbytes / GIB:.2f} GiB"
+    )
 
 
 def reach() -> None:
@@ -146,5 +151,6 @@ def drift() -> None:
                 observe=js.TotalWeight(),
             )
             say(
-                f"{method}, L = {sites}, {dtype}: {abs(np.asarray(run['total_weight'], float) - 1).max():.0e}"
+                f"{method}, L = {sites}, {dtype}: "
+                f"{abs(np.asarray(run['total_weight'], float) - 1).max():.0e}"
             )

@@ -31,7 +31,8 @@ def _qsim_seconds(matrix: np.ndarray, sites: int) -> float:
 def layers() -> None:
     """one dense layer, in ns per entry"""
     say(
-        "q  L  dtype    layer   ours   NumPy  einsum    qsim  one pass  best peer / ours  ours / pass"
+        "q  L  dtype    layer   ours   NumPy  einsum    qsim  one pass  best peer / ours  "
+        "ours / pass"
     )
     for q, sites in SIZES:
         for dtype in ("float64", "float32"):
@@ -56,7 +57,8 @@ def layers() -> None:
                 columns = "".join(f"{t * unit:8.2f}" for t in (ours, *others, *qsim)).ljust(32)
                 ratios = f"{min(others + qsim) / ours:18.1f}{ours / limit:13.1f}"
                 say(
-                    f"{q} {sites:2}  {dtype}  {('even', 'odd')[odd]:4}{columns}{limit * unit:10.2f}{ratios}"
+                    f"{q} {sites:2}  {dtype}  "
+                    f"{('even', 'odd')[odd]:4}{columns}{limit * unit:10.2f}{ratios}"
                 )
 
 
@@ -79,5 +81,6 @@ def recording() -> None:
             times.append(best(lambda o=observe, q=q, n=sites: _dense_run(q, n, o), 12))
         state, peak = alone(_state_size, q, sites)
         say(
-            f"q = {q}, L = {sites}: OTOC adds {times[1] / times[0] - 1:.0%}; state {state:.2f} GiB, peak {peak:.2f} GiB"
+            f"q = {q}, L = {sites}: OTOC adds {times[1] / times[0] - 1:.0%}; state "
+            f"{state:.2f} GiB, peak {peak:.2f} GiB"
         )

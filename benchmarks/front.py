@@ -82,5 +82,6 @@ def sweep() -> None:
         table["d_butterfly_velocity_d_alpha"], (values[:, 2] - values[:, 0]) / (2 * step), atol=1e-5
     )
     say(
-        f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio {peer / ours:.1f}"
+        f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio "
+        f"{peer / ours:.1f}"
     )

@@ -48,7 +48,10 @@ def assert_same_records(run, other, tol=1e-12):
 
 
 def start_python(code, *arguments, x64=True):
-    head = f"import sys, os, jax, numpy as np, jaxspread as js\njax.config.update('jax_enable_x64', {x64})\n"
+    head = (
+        "import sys, os, jax, numpy as np, jaxspread as "
+        f"js\njax.config.update('jax_enable_x64', {x64})\n"
+    )
     command = [sys.executable, "-c", head + code, *map(str, arguments)]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     return subprocess.Popen(

@@ -131,7 +131,8 @@ def test_forward_runs(method, sites, dtype, boundary, noise):
     count = passes(program, plan.entries) / (1 + sum(plan.passes) % 2)
     moved = count * plan.state_bytes / 2**30
     print(
-        f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a layer, peak {program.peak / plan.state_bytes:.3f} states"
+        f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a "
+        f"layer, peak {program.peak / plan.state_bytes:.3f} states"
     )
     assert not faults(program)
     assert 2 <= count <= min(sum(plan.passes), sites - (boundary == "open"))

@@ -119,6 +119,7 @@ def as_circuit(circuit: Any) -> Circuit:
     """``circuit``, if it is one."""
     if not isinstance(circuit, Circuit):
         raise ValueError(
-            f"expected a circuit such as js.brickwork(gates, sites=12), got {type(circuit).__name__}"
+            "expected a circuit such as js.brickwork(gates, sites=12), got "
+            f"{type(circuit).__name__}"
         )
     return circuit

@@ -23,7 +23,8 @@ def _bonds(length: int, first: int, boundary: str) -> list[tuple[int, int]]:
         return [(site, site + 1) for site in range(first, length - 1, 2)]
     if length % 2:
         raise ValueError(
-            f"a ring needs an even number of sites, got {length}; add one, or make the boundary 'open'"
+            f"a ring needs an even number of sites, got {length}; add one, or make the "
+            "boundary 'open'"
         )
     return [(site, (site + 1) % length) for site in range(first, length, 2)]
 

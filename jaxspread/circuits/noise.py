@@ -59,7 +59,8 @@ class Depolarizing(Noise):
     def check_shape(self, sites: int, q: int) -> None:
         if self.rate.shape not in ((), (sites,)):
             raise ValueError(
-                f"give one noise rate, or one for each of {sites} sites; got shape {self.rate.shape}"
+                f"give one noise rate, or one for each of {sites} sites; got shape "
+                f"{self.rate.shape}"
             )
 
     def survival(self, q: int) -> Array:

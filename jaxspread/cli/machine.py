@@ -44,7 +44,8 @@ class Info:
         print(f"jaxspread {__version__}, Python {platform.python_version()}, {', '.join(others)}")
         for device in jax.local_devices():
             print(
-                f"device {device.platform}:{device.id}: {device.device_kind}, {format_bytes(memory_limit(device))}"
+                f"device {device.platform}:{device.id}: {device.device_kind}, "
+                f"{format_bytes(memory_limit(device))}"
             )
         builds = native.instruction_sets()
         note = (
@@ -97,7 +98,8 @@ class Selftest:
                 error = abs(compute(True) - expected).max()
             failures.append(not error <= _TOLERANCE[dtype])
             print(
-                f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference {error:.1e}"
+                f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference "
+                f"{error:.1e}"
             )
 
         print(f"Testing {device.device_kind}")

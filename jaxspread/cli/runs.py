@@ -148,7 +148,8 @@ class Evolve:
             draw = plot.light_cone if self.grid is None else plot.snapshots
             self.files.write(run.to_xarray, lambda: draw(run))
             print(
-                f"{operator.strip()} under {circuit.ensembles[0]!r}\n{repr(run).rpartition(chr(10))[0]}\n\n{_table(run)}"
+                f"{operator.strip()} under "
+                f"{circuit.ensembles[0]!r}\n{repr(run).rpartition(chr(10))[0]}\n\n{_table(run)}"
             )
 
 

@@ -88,7 +88,8 @@ class Sweep:
         family = next((name for name, (_, names) in FAMILIES.items() if set(names) == given), None)
         if family is None:
             raise ValueError(
-                "give --alpha, or --lam, or --theta and --phi, or --a, --b and --c; such as --alpha 0:1:21"
+                "give --alpha, or --lam, or --theta and --phi, or --a, --b and --c; such as "
+                "--alpha 0:1:21"
             )
         make, names = _family(family, self.q)
         grid = {name: _values(name, getattr(self, name)) for name in names}

@@ -78,7 +78,8 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise ValueError(
-                f"cannot use {folder} as a checkpoint: {error.strerror}; it must be a writable folder"
+                f"cannot use {folder} as a checkpoint: {error.strerror}; it must be a "
+                "writable folder"
             ) from None
         check_writable(self.folder / _INDEX)
 

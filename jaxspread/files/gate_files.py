@@ -93,7 +93,8 @@ def _as_gate(array: np.ndarray, path: PathLike) -> np.ndarray:
         return np.real(array).astype(float).ravel()
     if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
         raise ValueError(
-            f"a gate is q^2 x q^2 (4x4, 9x9, ...), got {'x'.join(map(str, array.shape)) or 'one number'}"
+            "a gate is q^2 x q^2 (4x4, 9x9, ...), got "
+            f"{'x'.join(map(str, array.shape)) or 'one number'}"
         )
     local_dimension(array.shape[-1], "rows")
     with np.errstate(all="ignore"):

@@ -15,12 +15,9 @@ _IMAGINARY = rf"(?:{_NUMBER}(?: ?\* ?)?)?(?:im|i|j)"
 _TERM = re.compile(rf"([+-]?)({_NUMBER})?(?: ?\* ?)?(im|i|j)?")
 _END = r"(?![^ ])"
 # "1 -2j" is one entry where NumPy pads its columns, and two in a table written by hand.
-_PADDED = re.compile(
-    rf"([+-]?{_NUMBER}) ?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
-)
-_TIGHT = re.compile(
-    rf"([+-]?{_NUMBER})(?: (?=. ))?([+-]) ?({_IMAGINARY}){_END}|([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
-)
+_LONE = rf"([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
+_PADDED = re.compile(rf"([+-]?{_NUMBER}) ?([+-]) ?({_IMAGINARY}){_END}|{_LONE}")
+_TIGHT = re.compile(rf"([+-]?{_NUMBER})(?: (?=. ))?([+-]) ?({_IMAGINARY}){_END}|{_LONE}")
 _JULIA_TITLE = re.compile(r"[0-9]+(?:[x×][0-9]+|-element) ")
 _PREFIX = re.compile(
     r"^(?:[a-z_][\w.]{0,40} ?= ?)?(?:(?:np\.|jnp\.)?(?:array|matrix)\(|complexf64(?=\[))?"
@@ -135,7 +132,8 @@ def _table(rows: list[Row], decimal_comma: bool, entry: re.Pattern[str]) -> np.n
         table.append(_entries(row, decimal_comma, entry))
         if len(table[-1]) != len(table[0]):
             raise ValueError(
-                f"line {row[0]} has {len(table[-1])} entries, but line {rows[0][0]} has {len(table[0])}"
+                f"line {row[0]} has {len(table[-1])} entries, but line {rows[0][0]} has "
+                f"{len(table[0])}"
             )
         if len(table) * len(table[0]) > _MOST_ENTRIES:
             raise ValueError(f"line {row[0]}: more than {_MOST_ENTRIES} entries")

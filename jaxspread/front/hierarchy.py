@@ -5,8 +5,8 @@ of its gate (row AHEAD: it has just advanced) or on the right one (row BEHIND). 
 lists the n sites behind the end, identity or not, the nearest being the slowest. The hierarchy
 is closed by drawing site n + 1 from the scrambled bulk.
 
-The trivial circuit swaps the two rows. `layer_change` gives the layer minus that swap, from the rates
-alone, so nothing is lost to cancellation near the trivial point.
+The trivial circuit swaps the two rows. `layer_change` gives the layer minus that swap, from the
+rates alone, so nothing is lost to cancellation near the trivial point.
 """
 
 import functools

@@ -60,7 +60,8 @@ def front_otoc(
 ) -> Array:
     """C(s, t) for t = 0 to ``steps``, ``distance`` = s sites from a one-site operator.
 
-    With the density of ends r and N = q^2, ``C = sum_{s' >= s} r(s') + (1 + delta) r(s) / (N - 1)``.
+    With the density of ends r and N = q^2,
+    ``C = sum_{s' >= s} r(s') + (1 + delta) r(s) / (N - 1)``.
 
     Args:
         distance: A whole number, or a list of them for a result of shape (steps + 1, len).

@@ -42,7 +42,7 @@ class DomainWall(eqx.Module):
         return self.excess.shape[-1]
 
     def resolves(self, tol: float = 1e-3) -> Array:
-        """Whether the profile has fallen below ``tol`` on its last two sites, one of each parity."""
+        """Whether the profile is below ``tol`` on its last two sites, one of each parity."""
         if not tol > 0:
             raise ValueError(f"tol must be positive, got {tol}")
         return (abs(self.excess[..., -2:]) <= tol).all(-1) & (self.order > 0)

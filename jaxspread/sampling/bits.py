@@ -16,8 +16,8 @@ _DIGITS = 32  # Binary digits to which a probability is compared.
 class Wiring(NamedTuple):
     """The gates of each layer, padded to one length with gates on an empty spare row.
 
-    ``first``, ``second`` and ``ensemble`` have shape (period, blocks, gates in a block). ``source[phase, site]`` is
-    the site's row in the stack of first legs, second legs and the old state.
+    ``first``, ``second`` and ``ensemble`` have shape (period, blocks, gates in a block).
+    ``source[phase, site]`` is the site's row among the first legs, second legs and old state.
     """
 
     first: np.ndarray

@@ -49,7 +49,8 @@ class Optimization(eqx.Module):
     def __repr__(self) -> str:
         done = self.history["converged"].values
         lines = [
-            f"{'Converged' if self.converged else 'NOT converged'} ({done.sum()} of {len(done)} starts did)"
+            f"{'Converged' if self.converged else 'NOT converged'} ({done.sum()} of "
+            f"{len(done)} starts did)"
         ]
         for name, value in (*self.parameters.items(), ("value", self.value)):
             lines.append(
@@ -185,7 +186,8 @@ def optimize(
             for point in _descend(evaluate, np.asarray(free), stepper):
                 if not np.isfinite(point[1]) or not np.isfinite(point[2]).all():
                     raise ValueError(
-                        f"the quantity or its gradient is not finite at {details[point[0].tobytes()][1]}; set bounds"
+                        "the quantity or its gradient is not finite at "
+                        f"{details[point[0].tobytes()][1]}; set bounds"
                     )
                 path.append(point)
                 if _settled(point, tol, target is not None) or len(path) > steps:

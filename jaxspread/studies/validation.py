@@ -96,7 +96,10 @@ class Validation(eqx.Module):
 
     def _title(self) -> str:
         s = self.summary
-        return f"{s['gates']}: dense ring of {s['sites']} sites, {s['steps']} layers, {s['dtype']}, {s['kernel']} kernel"
+        return (
+            f"{s['gates']}: dense ring of {s['sites']} sites, {s['steps']} layers, "
+            f"{s['dtype']}, {s['kernel']} kernel"
+        )
 
     def __repr__(self) -> str:
         notes = "".join(f"\nWarning: {note}" for note in self.warnings)
@@ -111,7 +114,8 @@ class Validation(eqx.Module):
             else f'<th colspan="2" {left}>{html.escape(a)}</th>'
             for a, b in rows
         )
-        return f"<table><caption>{html.escape(self._title())}</caption>{''.join(f'<tr>{c}</tr>' for c in cells)}</table>"
+        body = "".join(f"<tr>{cell}</tr>" for cell in cells)
+        return f"<table><caption>{html.escape(self._title())}</caption>{body}</table>"
 
     def to_json(self) -> str:
         """The summary as JSON."""

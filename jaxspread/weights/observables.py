@@ -72,7 +72,7 @@ class OTOC(Observable):
         if self.placed:
             value = weights.total() - weights.mean_of_product(phases)
         else:
-            table = (1 - phases[0].real).astype(weights.dtype)
+            table = (1 - np.real(phases[0])).astype(weights.dtype)
             value = (weights.site_marginals() * table[None, :]).sum(1)
         if not self.normalize:
             return value
@@ -149,7 +149,7 @@ def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observabl
     else:
         several = isinstance(observe, Iterable) and not isinstance(observe, str)
         pairs = [(_name(item), item) for item in (observe if several else [observe])]
-    named: Observables = {}
+    named: dict[str, Any] = {}
     for name, item in pairs:
         if isinstance(item, type) or not callable(item) or not isinstance(name, str):
             raise ValueError(

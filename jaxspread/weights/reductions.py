@@ -47,7 +47,7 @@ def site_marginals(values: Array, layout: Layout, backend: Backend) -> Array:
     return jnp.take(jnp.concatenate(totals), index, mode="clip") * shares
 
 
-def rows_of(values: Array, rows: Array, backend: Backend) -> Array:
+def rows_of(values: Array, rows: Array | np.ndarray, backend: Backend) -> Array:
     """A few rows. On many devices a product picks them, since a slice may gather the state."""
     if backend.mesh is None:
         return jnp.take(values, rows, axis=0, mode="clip")
@@ -92,7 +92,7 @@ def product_mean(values: Array, layout: Layout, factors: Mapping[int, np.ndarray
         return levels.averages() @ factors[site] if site in factors else np.ones(levels.count)
 
     rows, columns = layout.tables(of_site, np.multiply, 1 + 0j)
-    rows, columns = (np.stack([z.real, z.imag], 1) for z in (np.conj(rows * idle), columns))
+    rows, columns = (np.stack([np.real(z), np.imag(z)], 1) for z in (np.conj(rows * idle), columns))
     return (rows.astype(values.dtype) * _matmul(values, jnp.asarray(columns, values.dtype))).sum()
 
 
@@ -116,7 +116,7 @@ def joint_marginal(values: Array, layout: Layout, sites: Sequence[int]) -> Array
 def largest_entries(
     values: Array, layout: Layout, backend: Backend, count: int
 ) -> tuple[Array, ...]:
-    """The weight per string, the row and the column of the ``count`` entries where it is largest."""
+    """The weight per string, row and column of the ``count`` entries where it is largest."""
     row_shares, column_shares = (jnp.asarray(s, values.dtype) for s in layout.shares())
     best = backend.replicate((values * column_shares[None, :]).max(1) * row_shares)
     _, rows = jax.lax.top_k(best, min(count, len(best)))

@@ -48,7 +48,7 @@ def _by_products(
 
 
 def regroup(values: Array, old: Layout, new: Layout, source: Backend, target: Backend) -> Array:
-    """A new array in the layout ``new``. Levels that merge are summed; one that splits is shared."""
+    """A new array in the layout ``new``. Merged levels are summed; split ones are shared."""
     if source.mesh is not None:
         values = _by_products(values, old.levels, new.levels, source)
         return target.share(jnp.copy(values).reshape(new.shape))

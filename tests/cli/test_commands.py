@@ -25,7 +25,8 @@ def command(capsys, tmp_path, monkeypatch):
 
 def test_evolve(command, tmp_path):
     output = command(
-        "evolve --lam 0.3 --q 3 --sites 5 --boundary open --steps 3 --operator 'x1^2' --out r.nc --plot r.png"
+        "evolve --lam 0.3 --q 3 --sites 5 --boundary open --steps 3 --operator 'x1^2' --out "
+        "r.nc --plot r.png"
     )
     expected = js.evolve(js.brickwork(js.Brownian(0.3, 3), 5, "open"), "X1^2", 3)["otoc"]
     assert_close(js.load("r.nc")["otoc"], expected)

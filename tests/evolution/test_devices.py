@@ -93,7 +93,9 @@ options = dict(observe=[js.OTOC(), js.LeftEnd(), js.BinaryDistance()], devices=j
 js.evolve(ring, "X1", 2, checkpoint=sys.argv[3] + "/saved", **options)
 run = js.evolve(ring, "X1", 6, checkpoint=sys.argv[3] + "/saved", **options)
 assert 2 * sum(shard.data.size for shard in run.weights.values.addressable_shards) == 2**11
-slope = jax.grad(lambda a: js.evolve(js.brickwork(js.Poisson(a), 10), "X1", 4, **options)["otoc"].sum())(0.7)
+def otoc(alpha):
+    return js.evolve(js.brickwork(js.Poisson(alpha), 10), "X1", 4, **options)["otoc"].sum()
+slope = jax.grad(otoc)(0.7)
 np.savez(f"{sys.argv[3]}/{sys.argv[2]}.npz", slope=slope, weight=run.weights["X1"], **run)
 """
 
