@@ -83,10 +83,11 @@ def whole_job() -> None:
 
     first, ours = timed(job)
     later, (peer, theirs) = best(job), timed(lambda: _numpy_job(14, 20))
-    agree(np.asarray(ours)[1:], theirs)
+    # NumPy's sums over 4^7 rows are not pairwise, so they lose more digits than its layers do.
+    np.testing.assert_allclose(ours[1:], theirs, rtol=0, atol=1e-12)
     say(
         f"ours {later * 1e3:.1f} ms (first call {first:.2f} s), NumPy {peer:.0f} s, ratio "
-        f"{peer / later:,.0f}"
+        f"{peer / later:,.0f}; OTOCs differ by {abs(ours[1:] - theirs).max():.0e}"
     )
 
 

@@ -51,7 +51,7 @@ def _in_place(function: Any, state: np.ndarray) -> tuple[float, np.ndarray]:
     small = state.reshape(rows, -1)
     # The state is allocated as evolve allocates it.
     tables = (np.arange(rows), np.arange(small.shape[1]), np.ones(rows), np.ones(small.shape[1]))
-    held = [jax.jit(lambda x: Backend.choose().spread(x, *tables))(small)]
+    held = [jax.jit(lambda x: Backend.choose().spread(x, *tables))(small).block_until_ready()]
     program = jax.jit(function, donate_argnums=0).lower(held[0]).compile()
 
     def step() -> jax.Array:

@@ -1,6 +1,7 @@
 """Compiles for an H100 with no GPU present, and reads what comes out."""
 
 import functools
+import itertools
 import math
 import re
 import tempfile
@@ -19,6 +20,7 @@ from jaxspread.sampling import bits, strings
 from jaxspread.studies.sweep import point_function
 
 CONFIG = Path(__file__).with_name("h100.txtpb").read_text()
+H100_BYTES = 84_942_979_072
 ARRAY = re.compile(r"\b[a-z]+[0-9]+\[([0-9,]+)\]")
 FREE = ("parameter", "bitcast", "tuple", "get-tuple-element", "opt-barrier", "while")
 OBSERVABLES = [
@@ -33,7 +35,7 @@ OBSERVABLES = [
 
 @pytest.fixture(autouse=True)
 def _memory_of_an_h100(monkeypatch):
-    monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", "84942979072")
+    monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", str(H100_BYTES))
 
 
 @functools.cache
@@ -152,6 +154,18 @@ def test_eight_devices():
     assert not faults(program)
     assert 1 <= len(re.findall(r" all-to-all(?:-start)?\(", program.hlo)) <= 2 * 2
     assert program.peak <= min(plan.state_bytes / 2, plan.peak_bytes)
+
+
+def test_the_manuals_table_of_lengths(monkeypatch):
+    monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", str(int(0.95 * H100_BYTES)))
+    manual = (Path(__file__).parents[2] / "docs/gpu.md").read_text()
+    for count in (1, 8, 64):
+        longest = []
+        for method, dtype in itertools.product(("dense", "compact"), ("float64", "float32")):
+            options = {"method": method, "dtype": dtype, "devices": h100s(count)}
+            chains = (js.brickwork(js.Poisson(0.6), n, "open") for n in range(40, 10, -1))
+            longest.append(next(c.sites for c in chains if js.plan(c, "X5", 99, **options).fits))
+        assert f"| {count} | {' | '.join(map(str, longest))} |" in manual
 
 
 def test_gradient_of_evolve():

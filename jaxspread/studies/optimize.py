@@ -53,9 +53,8 @@ class Optimization(eqx.Module):
             f"{len(done)} starts did)"
         ]
         for name, value in (*self.parameters.items(), ("value", self.value)):
-            lines.append(
-                f"  {name} = {np.array2string(value, precision=8, threshold=9, suppress_small=True)}"
-            )
+            text = np.array2string(value, precision=8, threshold=9, suppress_small=True)
+            lines.append(f"  {name} = {text}")
         return "\n".join(lines)
 
 

@@ -80,8 +80,7 @@ def _cautions(summary: dict[str, Any], distances: np.ndarray) -> list[str]:
     if summary["sites"] < 8:
         notes.append(
             f"a chain of {summary['sites']} sites is too short for a front to form, so the "
-            "measured "
-            "wall and the n-point errors say little; use at least 8"
+            "measured wall and the n-point errors say little; use at least 8"
         )
     if front is None:
         return notes
