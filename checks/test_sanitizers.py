@@ -94,6 +94,8 @@ def test_the_entry_points_under_xla(objects, tmp_path):
     }
     code = f"""
 import sys, pytest
+# An editable install would import the package from the checkout.
+sys.meta_path = [finder for finder in sys.meta_path if "ScikitBuild" not in repr(finder)]
 status = pytest.main(["-q", "tests/kernels", "-k", "arguments or margins or threads"])
 assert {str(library)!r} in open("/proc/self/maps").read()
 sys.exit(status)

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import re
+import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -34,7 +35,9 @@ OBSERVABLES = [
 
 
 @pytest.fixture(autouse=True)
-def _memory_of_an_h100(monkeypatch):
+def _surroundings(monkeypatch):
+    # XLA spends minutes on stack traces that it never shows, if it can find llvm-symbolizer.
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent))
     monkeypatch.setenv("JAXSPREAD_MEMORY_LIMIT", str(H100_BYTES))
 
 
@@ -95,13 +98,16 @@ def passes(program, entries):
     return max(sum(map(large, body.splitlines())) for body in bodies)
 
 
-def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=None):
+def loop_layers(program, plan):
+    """The layers in one turn of the loop: two, or four if that makes the number of passes even."""
+    (turns,) = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)
+    return plan.stages[-1].stop // int(turns)
+
+
+def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=None, site=None):
     def arguments(alpha):
-        return (
-            js.brickwork(js.Poisson(alpha), sites, boundary, noise=noise),
-            f"X{sites // 2}",
-            2 * sites,
-        )
+        circuit = js.brickwork(js.Poisson(alpha), sites, boundary, noise=noise)
+        return circuit, f"X{sites // 2 if site is None else site}", 2 * sites
 
     options = {"method": method, "observe": observe, "dtype": dtype, "devices": h100s(count)}
 
@@ -129,8 +135,7 @@ def test_the_check_sees_tf32():
 )
 def test_forward_runs(method, sites, dtype, boundary, noise):
     program, plan = forward(sites, dtype, method, [js.OTOC()], boundary=boundary, noise=noise)
-    # The loop holds two layers, or four if that is what makes the number of passes even.
-    count = passes(program, plan.entries) / (1 + sum(plan.passes) % 2)
+    count = 2 * passes(program, plan.entries) / loop_layers(program, plan)
     moved = count * plan.state_bytes / 2**30
     print(
         f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a "
@@ -152,8 +157,14 @@ def test_eight_devices():
     program, plan = forward(30, "float32", "compact", OBSERVABLES, count=8)
     print(f"\nsharded: peak {program.peak / plan.state_bytes * 8:.3f} shards")
     assert not faults(program)
-    assert 1 <= len(re.findall(r" all-to-all(?:-start)?\(", program.hlo)) <= 2 * 2
+    layers = loop_layers(program, plan)
+    assert 1 <= len(re.findall(r" all-to-all(?:-start)?\(", program.hlo)) <= 2 * layers
     assert program.peak <= min(plan.state_bytes / 2, plan.peak_bytes)
+
+
+def test_the_binary_distance_of_a_site_that_64_devices_share():
+    program, plan = forward(30, "float32", "compact", [js.BinaryDistance()], count=64, site=0)
+    assert not faults(program) and program.peak <= plan.peak_bytes
 
 
 def test_the_manuals_table_of_lengths(monkeypatch):

@@ -183,9 +183,8 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
     derivative = dataclasses.replace(backend, build=None)
     depth = max(derivative.passes(layout.counts, s) for s in layers) if gradient else 0
     gates = [math.prod(layout.counts[k] for k in gate) ** 2 for sites in layers for gate in sites]
-    tables = (
-        64 * math.isqrt(entry_count(layout.levels)) + 2 * sum(gates) + 8 * max(gates, default=0)
-    )
+    tables = 16 * len(layout.counts) * math.isqrt(entry_count(layout.levels))
+    tables += 2 * sum(gates) + 8 * max(gates, default=0)
     records = 2 * (job.steps + 1) * (circuit.sites + 1) * len(job.observables)
     entries = _peak_entries(job, stages, depth, gradient) + tables + records
     # Devices that stand for parts of one CPU share its memory.

@@ -106,7 +106,8 @@ def _otoc_forms(dataset: Any, curves: Any, errors: Any) -> None:
     errors.set(xlabel=TIME, ylabel="approximation $-$ exact", title="Error of each form")
     for ax in (curves, errors):
         whole_ticks(ax.xaxis)
-        ax.legend()
+    curves.legend(fontsize="small")
+    errors.legend(errors.lines[-1:], [errors.lines[-1].get_label()], fontsize="small")
 
 
 def _orders(dataset: Any, front: dict[str, Any] | None, ax: Any) -> None:

@@ -92,7 +92,7 @@ class Occupation(Observable):
 class BinaryDistance(Observable):
     """``||rho - B rho||_2``: how far the weights are from depending only on identity or not."""
 
-    scratch = 2.0  # With XLA on a CPU. The plan knows where it is less.
+    scratch = 3.0  # With XLA on a CPU. The plan knows where it is less.
 
     def __call__(self, weights: Weights) -> Array:
         return weights.binary_distance()

@@ -102,11 +102,19 @@ def _square_by_sites(values: Array, layout: Layout, backend: Backend) -> Array:
     """B is a product of commuting projections. So the square is a sum of what each site's removes
     in turn: no two large numbers are subtracted, and the state shrinks on the way."""
     levels, total = list(layout.levels), jnp.zeros((), values.dtype)
+    shard = entry_count(levels) // backend.devices
     # The sites that the devices share come last, when little is left to exchange.
     for site in (*layout.halves[1], *layout.halves[0][::-1]):
         here = levels[site]
         if here.is_binary:
             continue
+        rows, columns = levels[: layout.split], levels[layout.split :]
+        if entry_count(levels[site + 1 :]) > shard and entry_count(columns) % backend.devices == 0:
+            # Each device would need a sum larger than its shard. Let them share the columns.
+            turned = backend.share(values.reshape(entry_count(rows), -1).T)
+            return total + _square_by_sites(
+                turned, Layout((*columns, *rows), len(columns)), backend
+            )
         view = backend.share(values.reshape(entry_count(levels[:site]), here.count, -1))
         other = (np.arange(here.count) > 0)[None, :, None]
         rest = jnp.where(other, view, 0).sum(1, keepdims=True)

@@ -7,6 +7,8 @@ import pytest
 from cases import assert_close, assert_same_records, everything, start_python
 
 import jaxspread as js
+from jaxspread.kernels.backend import Backend
+from jaxspread.weights.layout import Layout
 
 POISSON = js.Poisson(0.7)
 CASES = {
@@ -70,11 +72,22 @@ def test_memory_falls_and_exchanges_are_few(method, sites):
         compiled = jax.jit(run).lower(0.6).compile()
         used[count] = compiled.memory_analysis().temp_size_in_bytes
     assert used[4] < 0.6 * used[2] and used[4] < 0.5 * used[1]
-    assert (
-        1 <= len(re.findall(r" all-to-all\(", compiled.as_text())) <= 2 * 2
-    )  # The loop has two layers.
+    layers_in_the_loop = 2
+    assert 1 <= compiled.as_text().count(" all-to-all(") <= 2 * layers_in_the_loop
     gathered = re.findall(r"\[([0-9,]+)\]\S* all-(?:gather|reduce)\(", compiled.as_text())
-    assert max(np.prod([int(n) for n in shape.split(",")]) for shape in gathered) < 2**20
+    shard = js.plan(js.brickwork(POISSON, sites), "X1", 24, method=method).entries // 4
+    assert max(np.prod([int(n) for n in shape.split(",")]) for shape in gathered) <= shard // 2
+
+
+def test_the_distance_of_a_site_that_spans_several_devices():
+    levels = (js.Levels.of(2, [0, 1, None, None]), js.Levels.full(2), *[js.Levels.binary(2)] * 6)
+    for kept in (levels, levels[:1] + levels[2:]):
+        layout = Layout.balanced(kept, 4)
+        values, backend = np.random.default_rng(0).random(layout.shape), Backend.choose("xla")
+        one = js.Weights(jax.device_put(values), layout, backend)
+        many = js.Weights(one.values, layout, Backend.choose("xla", jax.devices()))
+        expected = np.linalg.norm(one.to_dense() - one.binary_projection().to_dense())
+        assert_close(many.binary_distance(), expected)
 
 
 def test_a_count_that_cannot_divide_the_state():
