@@ -25,5 +25,6 @@ def draw(quick: bool) -> Any:
     table = js.sweep(one_phase, {"phi": np.linspace(0, 2 * np.pi, 81)}, gradient=True, order=order)
     js.plot.sweep(table, ax=cut).set_title(r"Eigenphases $(0, 0, 0, \phi)$")
     cut.axhline(float(js.butterfly_velocity(js.Haar(), order)), color="0.4", ls=":", label="Haar")
-    cut.legend()
+    cut.set_ylim(top=0.95)
+    cut.legend(loc="upper left", fontsize="small")
     return axes

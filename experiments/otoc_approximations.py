@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxspread as js
-from jaxspread.plot.style import COLOURS, TIME, panels
+from jaxspread.plot.style import COLOURS, TIME, panels, whole_ticks
 
 
 def draw(quick: bool) -> Any:
@@ -31,5 +31,6 @@ def draw(quick: bool) -> Any:
         )
     curves.set(xlabel=TIME, ylabel=f"$C(s = {distance}, t)$")
     errors.set(xlabel=TIME, ylabel="absolute error")
+    whole_ticks(curves.xaxis, errors.xaxis)
     curves.legend()
     return axes

@@ -100,8 +100,10 @@ def passes(program, entries):
 
 def loop_layers(program, plan):
     """The layers in one turn of the loop: two, or four if that makes the number of passes even."""
-    (turns,) = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)
-    return plan.stages[-1].stop // int(turns)
+    turns = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)  # Of nested loops.
+    layers, spare = divmod(plan.stages[-1].stop, math.prod(map(int, turns)))
+    assert layers in (2, 4) and not spare
+    return layers
 
 
 def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=None, site=None):
