@@ -29,7 +29,7 @@ def draw(quick: bool) -> Any:
         axes, names, ("velocity", "diffusion"), ("v_B", "D"), limits, strict=True
     ):
         inset = ax.inset_axes(
-            (0.17, 0.12, 0.33, 0.25) if short == "velocity" else (0.5, 0.12, 0.3, 0.22)
+            (0.17, 0.12, 0.33, 0.25) if short == "velocity" else (0.15, 0.45, 0.3, 0.27)
         )
         for (order, table), colour, dash in zip(
             tables.items(), COLOURS, ("-", "--", ":"), strict=False
@@ -38,7 +38,7 @@ def draw(quick: bool) -> Any:
             if order:
                 change = abs(table[name] / tables[order - 2][name] - 1)
                 inset.semilogy(alphas[1:], change[1:], dash, color=colour)
-        inset.set_ylim(1e-9, 1e-3)
+        inset.set_ylim(1e-9, 1e-1)
         inset.set_title("relative change\nfrom the order before", fontsize=7)
         inset.tick_params(labelsize=7)
         ax.plot(alphas, limit, "-.", color="0.4", label=r"$q \to \infty$")

@@ -34,8 +34,8 @@ Kernel = Literal["auto", "native", "xla"]
 _TABLE_ROWS, _TABLE_SITES = 40, 12
 
 
-def _table(run: Run) -> str:
-    otoc, total = np.asarray(run["otoc"]), np.asarray(run["total_weight"])
+def _table(run: Run, name: str, title: str) -> str:
+    otoc, total = np.asarray(run[name]), np.asarray(run["total_weight"])
     size = np.asarray(run["occupation"]).sum(1)
     reached = np.flatnonzero(otoc.any(0))
     first, last = (reached[0], reached[-1]) if len(reached) else (0, 0)
@@ -46,7 +46,7 @@ def _table(run: Run) -> str:
     )
     rows = sorted({*range(0, run.steps, run.steps // _TABLE_ROWS + 1), run.steps})
     lines = [
-        f"{'':>26}OTOC at site",
+        f"{'':>26}{title} at site",
         f"{'t':>5} {'weight':>11} {'size':>7}" + "".join(f"{s:>7}" for s in sites),
     ]
     lines += [
@@ -147,10 +147,10 @@ class Evolve:
             run = evolve(circuit, operator, self.steps, progress=None, **options)
             draw = plot.light_cone if self.grid is None else plot.snapshots
             self.files.write(run.to_xarray, lambda: draw(run))
-            print(
-                f"{operator.strip()} under "
-                f"{circuit.ensembles[0]!r}\n{repr(run).rpartition(chr(10))[0]}\n\n{_table(run)}"
-            )
+            print(f"{operator.strip()} under {circuit.ensembles[0]!r}")
+            print(repr(run).rpartition("\n")[0], _table(run, "otoc", "OTOC"), sep="\n\n")
+            if circuit.noise is not None:
+                print("\n" + _table(run, "otoc_normalized", "OTOC divided by the weight"))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -50,7 +50,7 @@ def _lines(text: str) -> Iterator[Row]:
     """The lines that hold data, in lower case, without comments, titles and wrappers."""
     started = False
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        line = re.split(r"#|(?<![0-9])%|//|\(\*", line, maxsplit=1)[0].lower()
+        line = re.split(r"#|(?<![0-9])%|//|\(\*|```", line, maxsplit=1)[0].lower()
         line = re.sub(r"[\"'\ufeff\x1a]", "", line.replace("\u2212", "-").replace("*^", "e"))
         line = re.sub(r"[^\S\t]+", " ", line).strip(" ")
         line = re.sub(r", ?dtype=\w+\)$", "", _PREFIX.sub("", line))
@@ -101,6 +101,11 @@ def _value(term: str) -> complex:
 def _entries(row: Row, decimal_comma: bool, entry: re.Pattern[str]) -> list[complex]:
     number, text = row
     text = text.replace(",", ".") if decimal_comma else text
+    if unsigned := re.search(rf"\( ?{_NUMBER} ?\)", text):
+        raise ValueError(
+            f"line {number}: {unsigned[0]!r:.30} may be a spreadsheet's negative number; write it "
+            "with its sign and no brackets"
+        )
     text = re.sub(r"(?<=[0-9.]) (?=i\b)", "*", re.sub(r"[()]", " ", text))
     values = []
     for field in re.split(r"[,;]", text.strip(" \t").rstrip(" \t,;")):

@@ -31,12 +31,17 @@ def attributes(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _checksum(dataset: "xarray.Dataset") -> str:
-    digest = hashlib.sha256(str(dataset.attrs["settings"]).encode())
+    digest = hashlib.sha256()
+
+    def add(text: str) -> None:
+        digest.update(text.encode(errors="surrogatepass"))  # Damaged text decodes to surrogates.
+
+    add(f"{dataset.attrs['settings']}{dataset.attrs.get('summary', '')}")
     for name in sorted(dataset.variables, key=str):
         values = dataset[name].values
-        digest.update(f"{name}{values.shape}".encode())
+        add(f"{name}{values.shape}")
         if values.dtype.kind in "OU":
-            digest.update("\0".join(map(str, values.ravel())).encode())
+            add("\0".join(map(str, values.ravel())))
         else:
             digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
     return digest.hexdigest()

@@ -34,6 +34,13 @@ def test_evolve(command, tmp_path):
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_noisy_run_prints_both_otocs(command):
+    raw, divided = command("evolve --sites 4 --steps 2 --noise 0.1").out.split("divided")
+    run = js.evolve(js.brickwork(js.Poisson(0.6), 4, noise=js.Depolarizing(0.1)), "X2", 2)
+    assert f"{run['otoc'][-1, 2]:.4f}" in raw
+    assert f"{run['otoc'][-1, 2] / run['total_weight'][-1]:.4f}" in divided
+
+
 def test_a_terminal_gets_a_progress_bar(command):
     class Terminal(io.StringIO):
         def isatty(self):

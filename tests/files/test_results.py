@@ -94,3 +94,11 @@ def test_bad_files_are_refused(run, tmp_path):
     refused("not a jaxspread result")
     with pytest.raises(ValueError, match="cannot write"):
         run.save(tmp_path / "missing" / "run.nc")
+
+
+def test_a_damaged_summary_is_refused(tmp_path):
+    (tmp_path / "report.nc").write_bytes((STORED / "validation.nc").read_bytes())
+    with h5py.File(tmp_path / "report.nc", "r+") as file:
+        file.attrs["summary"] = file.attrs["summary"].replace("0.4", "0.5")
+    with pytest.raises(ValueError, match="checksum"):
+        js.load(tmp_path / "report.nc")
