@@ -156,10 +156,10 @@ class Checkpoint:
         if backend.mesh is not None and layout.shape[0] % backend.devices == 0:
             place = NamedSharding(backend.mesh, ROWS)
         else:
-            place, backend = (
-                jax.sharding.SingleDeviceSharding(self.job.device),
-                dataclasses.replace(backend, mesh=None),
-            )
+            # The oldest supported JAX may lack the function, and the newest deprecates the class.
+            single = getattr(jax.sharding, "make_single_device_sharding", None)
+            place = (single or jax.sharding.SingleDeviceSharding)(self.job.device)
+            backend = dataclasses.replace(backend, mesh=None)
         if header["shards"] is None:
             values = jax.device_put(file["state"].reshape(layout.shape), place)
         else:
