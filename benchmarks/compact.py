@@ -12,7 +12,7 @@ from . import peers
 from .dense import agree
 from .measure import GIB, alone, best, say, timed
 
-GATES = js.Poisson(0.6)
+ALPHA = 0.6
 
 
 def _compact_layer(
@@ -22,7 +22,7 @@ def _compact_layer(
         js.Levels.full(2) if site == sites // 2 else js.Levels.binary(2) for site in range(sites)
     ]
     matrices = [
-        np.asarray(GATES.between(levels[i], levels[j]), dtype)
+        np.asarray(js.Poisson(ALPHA).between(levels[i], levels[j]), dtype)
         for i, j in peers.ring_pairs(sites, odd)
     ]
     counts = [site.count for site in levels]
@@ -58,7 +58,7 @@ def layer() -> None:
 
 def _numpy_job(sites: int, steps: int) -> np.ndarray:
     """Dense, with the axes left rotated by one site in each layer, which costs one transpose."""
-    matrix, half = np.asarray(GATES.transition()), sites // 2
+    matrix, half = np.asarray(js.Poisson(ALPHA).transition()), sites // 2
     x, spare, rows = np.zeros(4**sites), np.empty(4**sites), []
     x[4 ** (sites - 1 - half)] = 1
     ones = np.ones(4**half)
@@ -79,7 +79,7 @@ def whole_job() -> None:
     """L = 14, 20 layers, the OTOC at each step, against dense NumPy"""
 
     def job() -> jax.Array:
-        return js.evolve(js.brickwork(GATES, 14), "X7", 20, observe=js.OTOC())["otoc"]
+        return js.evolve(js.brickwork(js.Poisson(ALPHA), 14), "X7", 20, observe=js.OTOC())["otoc"]
 
     first, ours = timed(job)
     later, (peer, theirs) = best(job), timed(lambda: _numpy_job(14, 20))
@@ -144,7 +144,7 @@ def drift() -> None:
     for method, sites in (("compact", 16), ("dense", 8)):
         for dtype in ("float64", "float32"):
             run = js.evolve(
-                js.brickwork(GATES, sites),
+                js.brickwork(js.Poisson(ALPHA), sites),
                 "X1",
                 10_000,
                 method=method,

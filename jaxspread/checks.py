@@ -123,6 +123,19 @@ def parameter(name: str, value: Any, ndim: int | None = 0, *, complex_ok: bool =
         return jax.device_put(array)
 
 
+def require_precision(part: Any) -> None:
+    """Refuse parameters that were rounded to float32 before float64 was switched on.
+
+    Results would have the type float64 and seven right digits, and lose weight in each layer.
+    """
+    types = {leaf.dtype for leaf in jax.tree.leaves(part) if isinstance(leaf, Array)}
+    if default_float() == np.float64 and types & {np.dtype("float32"), np.dtype("complex64")}:
+        raise ValueError(
+            f"this {type(part).__name__} holds float32 parameters, but float64 is on; make it "
+            "again, after jax.config.update('jax_enable_x64', True)"
+        )
+
+
 def on_host(tree: T) -> T:
     """NumPy copies of the concrete arrays in ``tree``: checks on those compile nothing."""
 

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax
 import pytest
 from cases import run_python
 
@@ -26,6 +27,23 @@ except ValueError as error:
     print(error)
 """
     assert "jax_enable_x64" in run_python(code, x64=False)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda gates, _: js.evolve(js.brickwork(gates, 4), "X1", 2),
+        lambda _, noise: js.evolve(js.brickwork(js.Haar(), 4, noise=noise), "X1", 2),
+        lambda gates, _: js.butterfly_velocity(js.Mixture([gates, js.Haar()])),
+        lambda gates, _: js.relaxation_time(gates),
+        lambda gates, _: js.validate(gates, sites=4),
+    ],
+)
+def test_parameters_from_before_the_switch_to_float64_are_refused(use):
+    with jax.enable_x64(False):
+        gates, noise = js.Poisson(0.6), js.Depolarizing(0.1)
+    with pytest.raises(ValueError, match=r"holds float32 parameters.*make it again"):
+        use(gates, noise)
 
 
 def test_import_changes_no_setting():

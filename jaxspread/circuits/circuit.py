@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..checks import enforce, integer, is_traced, on_host
+from ..checks import enforce, integer, is_traced, on_host, require_precision
 from ..ensembles.base import Ensemble, as_ensemble
 from .diagram import diagram
 from .noise import Noise
@@ -87,7 +87,10 @@ class Circuit(eqx.Module):
 
     def checked(self) -> "Circuit":
         """This circuit, with traced parameters checked when they get their values."""
-        parts = [part for part in (*self.ensembles, self.noise) if part and is_traced(part)]
+        parts = [part for part in (*self.ensembles, self.noise) if part]
+        for part in parts:
+            require_precision(part)
+        parts = filter(is_traced, parts)
         return enforce(self, [problem for part in parts for problem in on_host(part).problems()])
 
     def __repr__(self) -> str:

@@ -11,7 +11,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from ..checks import Problem, default_float, enforce, integer, is_traced, on_host, shown
+from ..checks import (
+    Problem,
+    default_float,
+    enforce,
+    integer,
+    is_traced,
+    on_host,
+    require_precision,
+    shown,
+)
 from ..memory import require_memory
 from ..paulis.levels import Levels
 
@@ -71,6 +80,7 @@ class Ensemble(eqx.Module):
 
     def checked(self) -> Any:
         """This ensemble, with traced parameters checked when they get their values."""
+        require_precision(self)
         return enforce(self, on_host(self).problems()) if is_traced(self) else self
 
     def __check_init__(self) -> None:
