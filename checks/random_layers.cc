@@ -36,8 +36,8 @@ std::vector<T> plainly(const std::vector<T>& x, const std::vector<Index>& levels
 template <typename T>
 void try_layer(const Loops<T>& loops, int seed) {
   std::mt19937 random(seed);
-  const std::vector<Index> pools[] = {{2}, {4}, {2, 2, 2, 4}, {1, 2, 3, 4, 5, 9}};
-  const auto& pool = pools[random() % 4];
+  const std::vector<Index> pools[] = {{2}, {4}, {2, 2, 2, 4}, {1, 2, 3, 4, 5, 9}, {9, 9, 9, 2}};
+  const auto& pool = pools[random() % 5];
   std::vector<Index> levels;
   Index size = 1;
   for (const Index budget = 2 << random() % 16; size < budget; size *= levels.back()) {
@@ -58,8 +58,9 @@ void try_layer(const Loops<T>& loops, int seed) {
     const Index n = levels[order[k]] * (gates.back().second < 0 ? 1 : levels[order[k + 1]]), kind = random() % 4;
     for (Index a = 0; a < n; ++a) {
       for (Index p = 0; p < n; ++p) {
-        const int sign = __builtin_parity(a & ((p & 5) << 1 | (p & 10) >> 1));
-        const T entry = kind < 2 ? random() % 100 / T(50) : (sign + (a == p) + 1) / T(kind == 2 ? 2 : 2 + p);
+        const int turns = a * (p / 3) + 2 * (a / 3) * p + a / 9 * (p / 27) + 2 * (a / 27) * (p / 9);
+        const int phase = n == 81 ? turns % 3 : __builtin_parity(a & ((p & 5) << 1 | (p & 10) >> 1));
+        const T entry = kind < 2 ? random() % 100 / T(50) : (phase + (a == p) + 1) / T(kind == 2 ? 2 : 2 + p);
         matrices.push_back(kind > 0 && (a == 0 || p == 0) ? a == p : entry / n);
       }
     }

@@ -64,6 +64,24 @@ def test_all_kernels_match_numpy(seed):
             assert abs(np.asarray(result) - expected.ravel()).max() < tol * expected.max()
 
 
+@pytest.mark.parametrize("q", [2, 3])
+@pytest.mark.parametrize("change", ["none", "damped columns", "one entry"])
+def test_invariant_gates_and_their_near_misses(q, change):
+    random = np.random.default_rng(q)
+    levels, sites = (q * q,) * 6, ((1, 2), (3, 4), (5, 0))
+    matrix = np.array(js.FixedSpectrum(random.normal(size=q * q), q=q).transition())
+    if change == "damped columns":
+        matrix[:, 1:] *= random.random(q**4 - 1)
+    matrix[5, 12] += 1e-11 * (change == "one entry")
+    state = expected = random.random(levels)
+    for gate in sites:
+        expected = reference.apply_gate(expected, matrix, gate)
+    for build in BUILDS:
+        for dtype, tol in ((np.float64, 1e-14), (np.float32, 1e-5)):
+            start, matrices = jnp.asarray(state.ravel(), dtype), [jnp.asarray(matrix, dtype)] * 3
+            assert_close(native.layer(start, matrices, levels, sites, build), expected.ravel(), tol)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (3, 700), (37, 259), (600, 512)])
 @pytest.mark.parametrize("build", BUILDS)
 def test_margins(shape, build):

@@ -39,6 +39,33 @@ bool pack_walsh(const T* w, std::vector<T>& packed) {
   return true;
 }
 
+// Fourier form, the same for qutrits: away from a = p and a = -p, column p holds one value for
+// each of the three phases between a and p. Three values are a constant, a cosine and a sine.
+template <typename T>
+bool pack_fourier(const T* w, std::vector<T>& packed) {
+  packed.assign(5 * 81, 0);
+  for (int p = 1; p < 81; ++p) {
+    const int opposite = negated(p), d = dual(p);
+    auto phase = [d](int a) { return (a * d + a / 3 * (d / 3) + a / 9 * (d / 9) + a / 27 * (d / 27)) % 3; };
+    double value[3] = {};
+    for (int a = 1; a < 81; ++a) {
+      if (a != p && a != opposite) value[phase(a)] = w[a * 81 + p];
+    }
+    const double size = fabs(value[0]) + fabs(value[1]) + fabs(value[2]);
+    const double slack = 4 * std::numeric_limits<T>::epsilon() * size;
+    for (int a = 1; a < 81; ++a) {
+      if (a != p && a != opposite && !(fabs(w[a * 81 + p] - value[phase(a)]) <= slack)) return false;
+    }
+    const double mean = (value[0] + value[1] + value[2]) / 3;
+    packed[5 * p] = w[p * 81 + p] - value[0];
+    packed[5 * p + 1] = w[opposite * 81 + p] - value[0];
+    packed[5 * p + 2] = mean;
+    packed[5 * p + 3] = value[0] - mean;
+    packed[5 * p + 4] = (value[1] - value[2]) / std::sqrt(3.0);
+  }
+  return true;
+}
+
 }  // namespace
 
 template <typename T>
@@ -48,6 +75,7 @@ Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
     const bool uniform = std::equal(storage.begin() + 6, storage.end(), storage.begin() + 3);
     return {uniform ? Form::kUniform : Form::kWalsh, size, 1, storage.data()};
   }
+  if (size == 81 && first && pack_fourier(w, storage)) return {Form::kFourier, size, 1, storage.data()};
   if (size == 4 && first) {
     storage = {w[5], w[6], w[7], w[9], w[10], w[11], w[13], w[14], w[15]};
     return {Form::kTriple, size, 1, storage.data()};

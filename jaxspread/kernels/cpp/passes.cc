@@ -8,7 +8,8 @@
 namespace jaxspread {
 namespace {
 
-constexpr Index kTileBytes = 512 << 10;  // Half of a common second-level cache.
+// Half of the second-level cache that commonly goes with each width of vector.
+constexpr Index kTileVectors = 8192;
 constexpr Index kFirstPassRows = 8192;
 // The rows of later passes lie far apart, often in the same sets of the cache. Measured, an
 // extra pass costs less than more rows do.
@@ -70,7 +71,7 @@ template <typename T>
 class Tiling {
  public:
   Tiling(const Sizes& levels, const std::vector<Placement>& placements,
-         const std::vector<Gate<T>>& gates, const Sizes& chosen, int lanes, bool aligned, int workers)
+         const std::vector<Gate<T>>& gates, const Sizes& chosen, int lanes, bool whole_lines, int workers)
       : lanes_(lanes) {
     const Index sites = levels.size();
     std::vector<bool> touched(sites);
@@ -84,7 +85,7 @@ class Tiling {
     // Distance in the buffer between the levels of each site; 0 for a site outside the tile.
     Sizes step(sites, 0);
     Index extent = 1;
-    if (adjacent >= kShortestRun && aligned && adjacent % lanes == 0 &&
+    if (adjacent >= kShortestRun && whole_lines && adjacent % lanes == 0 &&
         std::all_of(chosen.begin(), chosen.end(), [&](Index g) { return ascends(placements[g]); })) {
       // Arithmetic then overlaps with the wait for memory, which it cannot during a copy.
       pass_.direct = true;
@@ -99,8 +100,7 @@ class Tiling {
     } else if (adjacent >= kShortestRun) {
       Index rows = 1;
       for (Index g : chosen) rows *= gates[g].size;
-      const Index bytes = std::min(kTileBytes / rows, kRowBytes);
-      const Index most = std::max<Index>(1, bytes / (lanes * sizeof(T)));
+      const Index most = std::clamp<Index>(kTileVectors / rows, 1, kRowBytes / (lanes * sizeof(T)));
       const Index vectors = (adjacent + lanes - 1) / lanes;
       pieces_ = (vectors + most - 1) / most;
       extent = pass_.width = (vectors + pieces_ - 1) / pieces_;
@@ -228,9 +228,10 @@ void apply_layer(T* state, const Sizes& levels, const std::vector<Placement>& pl
     gates.push_back(prepare_gate(matrices, size, storage[gates.size()]));
     matrices += size * size;
   }
-  const bool aligned = reinterpret_cast<std::uintptr_t>(state) % (loops.lanes * sizeof(T)) == 0;
+  // A gate's rows in the state evict one another, so narrower vectors would fetch each line again.
+  const bool whole_lines = loops.lanes * sizeof(T) == 64 && reinterpret_cast<std::uintptr_t>(state) % 64 == 0;
   for (const Sizes& chosen : group_gates(levels, placements)) {
-    const Tiling<T> tiling(levels, placements, gates, chosen, loops.lanes, aligned, threads.workers);
+    const Tiling<T> tiling(levels, placements, gates, chosen, loops.lanes, whole_lines, threads.workers);
     // Zeroed, since the gates also run over the padding and over lanes that hold no data.
     struct alignas(64) Line { char bytes[64]; };
     const Index lines = tiling.buffer_bytes() / sizeof(Line) + 1;

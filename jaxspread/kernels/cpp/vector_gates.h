@@ -81,7 +81,7 @@ void walsh(V* data, Index stride, Index count, const T* __restrict w) {
         h[a | 1 << level] = low - high;
       }
     }
-    const V shared = h[0] * all;
+    const V shared = h[0] * all + V{};  // A bare product would be fused into each of its uses.
     V* to = at;
     UNROLL for (int p = 1; p < 16; ++p) {
       to = next(to, stride);
@@ -91,19 +91,84 @@ void walsh(V* data, Index stride, Index count, const T* __restrict w) {
   }
 }
 
+// Joins three transforms of length N, which lie one after another, at the entries K to N - 1.
+template <typename T, int N, int K = 0, typename V>
+INLINE void join_thirds(V* h) {
+  constexpr T kHalf = 0.5, kSine = 0.86602540378443864676;
+  if constexpr (K == 0) {
+    const V sum = h[N] + h[2 * N], difference = h[N] - h[2 * N];
+    h[N] = h[0] - sum * kHalf, h[2 * N] = difference * kSine, h[0] += sum;
+  } else if constexpr (leads(K)) {
+    constexpr int kOpposite = negated(K);
+    V *re = h + K, *im = h + kOpposite;
+    const V re_sum = re[N] + re[2 * N], re_difference = re[N] - re[2 * N];
+    const V im_sum = im[N] + im[2 * N], im_difference = im[N] - im[2 * N];
+    const V re_mid = re[0] - re_sum * kHalf, im_mid = im[0] - im_sum * kHalf;
+    re[0] += re_sum, im[0] += im_sum;
+    re[N] = re_mid - im_difference * kSine, im[2 * N] = im_mid + re_difference * kSine;
+    re[2 * N] = re_mid + im_difference * kSine, im[N] = im_mid - re_difference * kSine;
+  }
+  if constexpr (K + 1 < N) join_thirds<T, N, K + 1>(h);
+}
+
+struct QutritPair {
+  int index, opposite, real, imaginary;
+};
+
+// Each pair of opposite labels once, with the places of the transform entry that both need.
+struct QutritPairs {
+  QutritPair all[40] = {};
+  constexpr QutritPairs() {
+    for (int p = 1, k = 0; p < 81; ++p) {
+      if (leads(dual(p))) all[k++] = {p, negated(p), dual(p), negated(dual(p))};
+    }
+  }
+};
+
+template <typename V, typename T>
+void fourier(V* data, Index stride, Index count, const T* __restrict w) {
+  static constexpr QutritPairs kPairs;
+  for (V* at = data; at < data + count; ++at) {
+    V h[81];
+    const V* from = at;
+    for (V* third = h; third < h + 81; third += 27) {
+      for (V* ninth = third; ninth < third + 27; ninth += 9) {
+        V x[9];
+        UNROLL for (int a = 0; a < 9; ++a, from = next(from, stride)) x[a] = *from;
+        if (ninth == h) x[0] = V{};
+        UNROLL for (int a = 0; a < 9; a += 3) join_thirds<T, 1>(x + a);
+        join_thirds<T, 3>(x);
+        UNROLL for (int a = 0; a < 9; ++a) ninth[a] = x[a];
+      }
+      join_thirds<T, 9>(third);
+    }
+    join_thirds<T, 27>(h);
+    const V total = h[0];
+    for (const QutritPair& pair : kPairs.all) {
+      V &first = at[pair.index * stride], &second = at[pair.opposite * stride];
+      const V x = first, y = second, re = h[pair.real], im = h[pair.imaginary];
+      const T *u = w + 5 * pair.index, *v = w + 5 * pair.opposite;
+      first = total * u[2] + re * u[3] + im * u[4] + y * u[1] + x * u[0];
+      second = total * v[2] + re * v[3] - im * v[4] + x * v[1] + y * v[0];
+    }
+  }
+}
+
 template <int Width, typename V, typename T>
-INLINE void general_at(V* at, Index stride, Index size, const T* w, V* x) {
+INLINE void general_at(V* at, Index stride, Index size, const T* blocks, V* x) {
   for (Index a = 0; a < size; ++a) {
     UNROLL for (int k = 0; k < Width; ++k) x[a * Width + k] = at[a * stride + k];
   }
-  for (Index start = 0; start < size; start += kOutputBlock) {
-    V y[kOutputBlock][Width] = {};
+  constexpr int kOutputs = sizeof(V) == 64 || Width == 1 ? 8 : 4;  // As the registers allow.
+  for (Index start = 0; start < size; start += kOutputs) {
+    const T* w = blocks + start / kOutputBlock * kOutputBlock * size + start % kOutputBlock;
+    V y[kOutputs][Width] = {};
     for (Index a = 0; a < size; ++a, w += kOutputBlock) {
-      UNROLL for (int p = 0; p < kOutputBlock; ++p) {
+      UNROLL for (int p = 0; p < kOutputs; ++p) {
         UNROLL for (int k = 0; k < Width; ++k) y[p][k] += x[a * Width + k] * w[p];
       }
     }
-    UNROLL for (int p = 0; p < kOutputBlock; ++p) {
+    UNROLL for (int p = 0; p < kOutputs; ++p) {
       if (start + p >= size) break;
       UNROLL for (int k = 0; k < Width; ++k) at[(start + p) * stride + k] = y[p][k];
     }
@@ -113,7 +178,7 @@ INLINE void general_at(V* at, Index stride, Index size, const T* w, V* x) {
 // `scratch` holds 3 * size vectors.
 template <typename V, typename T>
 void general(V* data, Index stride, Index count, Index size, const T* w, V* scratch) {
-  constexpr int kWidth = sizeof(V) == 64 ? 3 : 1;  // As many as the registers allow.
+  constexpr int kWidth = 3;
   Index done = 0;
   for (; done + kWidth <= count; done += kWidth) {
     general_at<kWidth>(data + done, stride, size, w, scratch);

@@ -35,29 +35,38 @@ INLINE void store(T* to, Vector<T> v, Index count = kLanes<T>) {
   std::memcpy(to, &v, count * sizeof(T));
 }
 
-// Alternates the lanes of the lower or the upper halves of a and b.
-template <typename T, int Half>
+// Within each group of lanes, alternates pieces from the lower or the upper halves of a and b.
+template <typename T, int Group, int Piece, int Half>
 INLINE Vector<T> interleave(Vector<T> a, Vector<T> b) {
   constexpr int n = kLanes<T>;
+  typename Simd<T>::Mask mask{};
+  UNROLL for (int k = 0; k < n; ++k) {
+    const int piece = k % Group / Piece;
+    mask[k] = k / Group * Group + Half * Group / 2 + piece / 2 * Piece + k % Piece + piece % 2 * n;
+  }
 #ifdef __clang__
   Vector<T> out;
-  UNROLL for (int k = 0; k < n; ++k) out[k] = (k % 2 ? b : a)[Half * n / 2 + k / 2];
+  UNROLL for (int k = 0; k < n; ++k) out[k] = (mask[k] < n ? a : b)[mask[k] % n];
   return out;
 #else
-  typename Simd<T>::Mask mask{};
-  UNROLL for (int k = 0; k < n; ++k) mask[k] = Half * n / 2 + k / 2 + k % 2 * n;
   return __builtin_shuffle(a, b, mask);
 #endif
 }
 
 template <typename T>
 INLINE void transpose(Vector<T>* v) {
-  constexpr int n = kLanes<T>;
-  UNROLL for (int round = 0; round < __builtin_ctz(n); ++round) {
+  // AVX2 is slow to shuffle across the middle of a vector, so it does that only once.
+  constexpr int n = kLanes<T>, m = VECTOR_BYTES == 32 ? n / 2 : n;
+  UNROLL for (int k = 0; k < n - m; ++k) {
+    const Vector<T> a = v[k], b = v[k + m];
+    v[k] = interleave<T, n, n / 2, 0>(a, b), v[k + m] = interleave<T, n, n / 2, 1>(a, b);
+  }
+  UNROLL for (int round = 0; round < __builtin_ctz(m); ++round) {
     Vector<T> next[n];
-    UNROLL for (int k = 0; k < n / 2; ++k) {
-      next[2 * k] = interleave<T, 0>(v[k], v[k + n / 2]);
-      next[2 * k + 1] = interleave<T, 1>(v[k], v[k + n / 2]);
+    UNROLL for (int k = 0; k < n; k += 2) {
+      const int from = k / m * m + k % m / 2;
+      next[k] = interleave<T, m, 1, 0>(v[from], v[from + m / 2]);
+      next[k + 1] = interleave<T, m, 1, 1>(v[from], v[from + m / 2]);
     }
     UNROLL for (int k = 0; k < n; ++k) v[k] = next[k];
   }
@@ -126,6 +135,8 @@ INLINE void apply_gate(const Gate<T>& gate, Vector<T>* data, Index stride, Index
       return walsh<false>(data, stride, count, w);
     case Form::kUniform:
       return walsh<true>(data, stride, count, w);
+    case Form::kFourier:
+      return fourier(data, stride, count, w);
     case Form::kTriple:
       return small<3>(data + stride, stride, count, w);
     case Form::kSmall:

@@ -17,7 +17,18 @@ enum class Form {
   kTriple,   // 4x4 that neither reads nor changes index 0: the 3x3 corner, row by row.
   kWalsh,    // 16x16 in Walsh-Hadamard form: three coefficients for each output.
   kUniform,  // The same, with equal coefficients for all outputs.
+  kFourier,  // 81x81 in Fourier form: five coefficients for each output.
 };
+
+// A pair of qutrit labels is four digits modulo 3. This negates each of them.
+static constexpr int negated(int p) { return p ? (3 - p % 3) % 3 + 3 * negated(p / 3) : 0; }
+
+// The phase between qutrit pairs a and p is the dot product of the digits of a and dual(p).
+static constexpr int dual(int p) { return p ? p / 3 % 3 + 3 * negated(p % 3) + 9 * dual(p / 9) : 0; }
+
+// Of the transform of real numbers, entries k and negated(k) are conjugate. The one whose last
+// nonzero digit is 1 leads: its place holds the real part, and the other's the imaginary part.
+static constexpr bool leads(int k) { return k % 3 ? k % 3 == 1 : k && leads(k / 3); }
 
 template <typename T>
 struct Gate {
