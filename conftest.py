@@ -25,6 +25,13 @@ def _release_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _end_on_a_good_callback():
+    """At exit JAX prints the error of the last program with a callback, even one a test caught."""
+    yield
+    jax.jit(lambda: jax.debug.callback(lambda: None))()
+
+
 def _enter(namespace):
     namespace.update(js=js, jax=jax, np=np, _stack=contextlib.ExitStack())
     folder = namespace["_stack"].enter_context(tempfile.TemporaryDirectory())
