@@ -14,6 +14,12 @@
 
 using namespace jaxspread;
 
+// Portable code with 64-byte vectors, so that the paths of AVX-512 are checked on any CPU.
+namespace jaxspread::wide {
+template <typename T>
+Loops<T> loops();
+}
+
 std::atomic<int> failures{0};
 
 void expect(bool ok, const char* what, int seed) {
@@ -106,7 +112,7 @@ void try_front(int order, bool transposed) {
 
 template <typename T>
 std::vector<Loops<T>> builds() {
-  std::vector<Loops<T>> found{portable::loops<T>()};
+  std::vector<Loops<T>> found{portable::loops<T>(), wide::loops<T>()};
 #ifdef JAXSPREAD_X86
   if (__builtin_cpu_supports("avx2")) found.push_back(avx2::loops<T>());
   if (__builtin_cpu_supports("avx512f")) found.push_back(avx512::loops<T>());

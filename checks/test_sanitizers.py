@@ -23,7 +23,7 @@ COMPILE = [
     "-fno-sanitize-recover=all",
 ]
 X86 = platform.machine() == "x86_64"
-BUILDS = {"portable": (16,)} | (
+BUILDS = {"portable": (16,), "wide": (64, "-Wno-psabi")} | (
     {"avx2": (32, "-mavx2", "-mfma"), "avx512": (64, "-mavx512f", "-mfma")} if X86 else {}
 )
 
