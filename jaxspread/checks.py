@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from .exporting import portable
+
 T = TypeVar("T")
 
 Problem = tuple[Any, str]
@@ -24,6 +26,11 @@ class AccuracyWarning(UserWarning):
 def is_traced(tree: Any) -> bool:
     """Whether ``jit``, ``grad`` or ``vmap`` is tracing any leaf."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def comes_from(value: Any, *packages: str) -> bool:
+    """Whether the class of ``value``, or one of its bases, is from one of these packages."""
+    return any(str(kind.__module__).partition(".")[0] in packages for kind in type(value).__mro__)
 
 
 def known(flag: Any) -> bool | None:
@@ -47,7 +54,7 @@ def enforce(value: T, problems: Iterable[Problem]) -> T:
             raise ValueError(message)
         if wrong is None:
             pending.append((flag, message))
-    if not pending:
+    if not pending or portable.value:
         return value
     arrays, rest = eqx.partition(value, eqx.is_array)
     flags = jnp.stack([flag for flag, _ in pending])

@@ -17,6 +17,7 @@ from ..ensembles.poisson import Poisson
 from ..ensembles.spectrum import FixedSpectrum, local_dimension
 from ..ensembles.twirls import LocalTwirl, PauliTwirl
 from ..files.gate_files import read_gate
+from ..files.gate_formats.numbers import read_number
 
 _FIXED = {"cz": named.CZ, "cnot": named.CNOT, "cx": named.CNOT, "swap": named.SWAP}
 _FIXED |= {"iswap": named.ISWAP, "sqrtiswap": named.SQRT_ISWAP}
@@ -39,8 +40,15 @@ def _number(flag: str, text: str) -> float | complex:
     return value if value.imag else value.real
 
 
-def _find_gate(text: str) -> Any:
-    name, _, angles = text.strip().lower().rstrip(")").partition("(")
+def _angle(text: str) -> complex:
+    try:
+        return read_number(text)
+    except ValueError as error:
+        raise ValueError(f"in the angles of --gate, {error}") from None
+
+
+def _find_gate(text: str, array: str | None) -> Any:
+    name, _, angles = text.strip().lower().removesuffix(")").partition("(")
     name = re.sub(r"[-_ ]", "", name)
     if name in _FIXED and not angles:
         return _FIXED[name]
@@ -50,13 +58,13 @@ def _find_gate(text: str) -> Any:
             raise ValueError(
                 f"{name} needs {count} angles, as in '{name}({','.join(['0.5'] * count)})'"
             )
-        return function(*(_number("an angle of --gate", angle) for angle in angles.split(",")))
+        return function(*map(_angle, angles.split(",")))
     if not Path(text).exists():
         raise ValueError(
             f"--gate {text!r} is neither a file nor one of cz, cnot, swap, iswap, sqrt-iswap, "
             "fsim(theta,phi), canonical(a,b,c)"
         )
-    return read_gate(text)
+    return read_gate(text, array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +84,8 @@ class GateOptions:
     gate: str | None = None
     """cz, cnot, swap, iswap, sqrt-iswap, 'fsim(theta,phi)', 'canonical(a,b,c)', or a file with a
     matrix or eigenphases."""
+    gate_name: str | None = None
+    """Which array to take from a file that has several."""
     twirl: Literal["local", "pauli", "invariant"] | None = None
     """What surrounds --gate: Haar single-site gates (the default), random Paulis, or a random
     change of basis."""
@@ -92,6 +102,8 @@ class GateOptions:
             raise ValueError(f"{' and '.join(asked.values())} choose different ensembles; give one")
         if self.twirl and not self.gate:
             raise ValueError("--twirl says what surrounds a gate, so it needs --gate")
+        if self.gate_name and not self.gate:
+            raise ValueError("--gate-name picks an array from a file, so it needs --gate")
         kind, q = next(iter(asked), "poisson"), 2 if self.q is None else self.q
         if kind == "haar":
             return Haar(q)
@@ -108,7 +120,7 @@ class GateOptions:
             raise ValueError(
                 f"--ensemble {kind} needs --{'phases' if kind == 'spectrum' else kind}"
             )
-        gate = _find_gate(self.gate)
+        gate = _find_gate(self.gate, self.gate_name)
         if np.ndim(gate) == 1:
             if self.twirl not in (None, "invariant"):
                 raise ValueError(

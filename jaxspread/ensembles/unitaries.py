@@ -1,4 +1,4 @@
-"""Given gates: reading them from arrays or Cirq, and checking that they are unitary."""
+"""Given gates: stacking them, and checking that they are unitary."""
 
 from typing import Any
 
@@ -9,25 +9,13 @@ from jax import Array
 
 from ..checks import Problem, is_traced, not_finite, parameter
 from .base import probability_problems
+from .foreign import matrix_of
 from .spectrum import local_dimension
-
-
-def _matrix_of(gate: Any) -> Any:
-    if isinstance(gate, list | tuple):
-        return [_matrix_of(entry) for entry in gate]
-    if not type(gate).__module__.startswith("cirq") and not hasattr(gate, "_unitary_"):
-        return gate
-    matrix = gate._unitary_() if hasattr(gate, "_unitary_") else None
-    if matrix is None or matrix is NotImplemented:
-        raise ValueError(
-            f"{gate!r:.60} offers no matrix; resolve its parameters, or pass cirq.unitary(gate)"
-        )
-    return matrix
 
 
 def unitary_stack(gates: Any) -> tuple[Array, int]:
     """One gate or several as an array of shape ``(n, q^2, q^2)``, and q."""
-    matrices = _matrix_of(gates)
+    matrices = matrix_of(gates)
     try:
         matrices = (jnp if is_traced(matrices) else np).asarray(matrices)
     except ValueError:
@@ -77,7 +65,7 @@ def nearest_unitary(matrix: Any) -> np.ndarray:
     array([[0., 1.],
            [1., 0.]])
     """
-    left, _, right = np.linalg.svd(np.asarray(matrix, complex))
+    left, _, right = np.linalg.svd(np.asarray(matrix_of(matrix), complex))
     return left @ right
 
 

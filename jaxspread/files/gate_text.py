@@ -1,180 +1,163 @@
-"""Tables of complex numbers as NumPy, MATLAB, Julia, Mathematica and spreadsheets write them."""
+"""Tables of numbers as NumPy, pandas, MATLAB, Julia, Mathematica and spreadsheets write them."""
 
-import codecs
 import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
-Row = tuple[int, str]
-"""A line number and the text of one row."""
+from .gate_formats.cells import Reading, cells_of, readings
+from .gate_formats.contents import MOST_ENTRIES, Contents, is_gate_shaped
+from .gate_formats.lines import Lines, Row, decode, is_one_list, rows_of, sort_lines, words_of
+from .gate_formats.numbers import has_unit, is_number, read_number
 
-_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?"
-_IMAGINARY = rf"(?:{_NUMBER}(?: ?\* ?)?)?(?:im|i|j)"
-_TERM = re.compile(rf"([+-]?)({_NUMBER})?(?: ?\* ?)?(im|i|j)?")
-_END = r"(?![^ ])"
-# "1 -2j" is one entry where NumPy pads its columns, and two in a table written by hand.
-_LONE = rf"([+-]?(?:{_IMAGINARY}|{_NUMBER})){_END}"
-_PADDED = re.compile(rf"([+-]?{_NUMBER}) ?([+-]) ?({_IMAGINARY}){_END}|{_LONE}")
-_TIGHT = re.compile(rf"([+-]?{_NUMBER})(?: (?=. ))?([+-]) ?({_IMAGINARY}){_END}|{_LONE}")
-_JULIA_TITLE = re.compile(r"[0-9]+(?:[x×][0-9]+|-element) ")
-_PREFIX = re.compile(
-    r"^(?:[a-z_][\w.]{0,40} ?= ?)?(?:(?:np\.|jnp\.)?(?:array|matrix)\(|complexf64(?=\[))?"
-)
-_WORD = re.compile(r"(?<![0-9.a-z])(?!(?:im|i|j|nan|inf)\b)[^\W0-9_]")
-_MOST_ENTRIES = 100**2
+__all__ = ["decode", "parse_table", "read_table"]
+
+Cells = list[tuple[int, list[str]]]
+"""The line number and the entries of each row."""
 
 
-def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else in Latin-1."""
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
-    marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data.count(0) > len(data) // 3:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells count up from 0 or from 1, as an index does."""
+    return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _distinct(cells: list[str]) -> bool:
+    return all(cells) and len(set(cells)) == len(cells)
+
+
+def _without_index(table: Cells, tabbed: bool) -> tuple[Cells, list[str]]:
+    """The table without empty leading columns, a header and an index; and that header."""
+    while all(cells[0] == "" and cells[1:] for _, cells in table):
+        table = [(number, cells[1:]) for number, cells in table]
+    head, rest = table[0][1], table[1:]
+    index, widths = [cells[0] for _, cells in rest], {len(cells) for _, cells in rest}
+    if widths == {len(head) + 1} and tabbed:  # Its first cell is empty.
+        head = ["", *head]
+    if head[0] == "" and widths == {len(head)} and _distinct(head[1:]) and _distinct(index):
+        return [(number, cells[1:]) for number, cells in rest], head[1:]
+    if len(head) > 1 and _counts(head) and len(rest) in (1, len(head)):
+        table = rest
+    widths = {len(cells) for _, cells in table}
+    indexed = len(table) > 3 and widths in ({2}, {len(table) + 1})
+    if indexed and _counts([cells[0] for _, cells in table]):
+        table = [(number, cells[1:]) for number, cells in table]
+    return table, []
+
+
+def _value(number: int, cell: str) -> complex:
+    if not cell:
+        raise ValueError(f"line {number}: an entry is empty; write 0 for zero")
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise ValueError(f"the text is cut short or is not valid {encoding.upper()}") from None
-        text = data.decode("latin-1")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
-        raise ValueError(
-            "this is neither text nor a .npy or .npz file; save it in one of those forms"
-        )
-    return text
+        return read_number(cell)
+    except ValueError as error:
+        raise ValueError(f"line {number}: {error}") from None
 
 
-def _lines(text: str) -> Iterator[Row]:
-    """The lines that hold data, in lower case, without comments, titles and wrappers."""
-    started = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        line = re.split(r"#|(?<![0-9])%|//|\(\*|```", line, maxsplit=1)[0].lower()
-        line = re.sub(r"[\"'\ufeff\x1a]", "", line.replace("\u2212", "-").replace("*^", "e"))
-        line = re.sub(r"[^\S\t]+", " ", line).strip(" ")
-        line = re.sub(r", ?dtype=\w+\)$", "", _PREFIX.sub("", line))
-        if not line.strip(" \t,;"):
-            continue
-        first = re.split(r"[ \t,;]", line.lstrip(" \t,;[{("), maxsplit=1)[0]
-        wordy = _WORD.match(first.lstrip("-=*< ")) or (
-            _WORD.search(line) and not _TIGHT.match(first.rstrip(")"))
-        )
-        if not started and (_JULIA_TITLE.match(line) or wordy or not line.strip("-=*")):
-            continue
-        started = True
-        yield number, line
-
-
-def _rows(lines: list[Row]) -> list[Row]:
-    """Rows end with their bracket if brackets nest, else with the line or a MATLAB semicolon."""
-    whole = "".join(line for _, line in lines)
-    opened, closed = len(re.findall(r"[\[{]", whole)), len(re.findall(r"[\]}]", whole))
-    if opened != closed:
-        raise ValueError(f"line {lines[-1][0]}: the brackets do not match; is the file cut short?")
-    if opened > 1:
-        rows: list[tuple[int, list[str]]] = [(lines[0][0], [])]
-        for number, line in lines:
-            for k, piece in enumerate(re.split(r"[\[\]{}]", line)):
-                if k:
-                    rows.append((number, []))
-                rows[-1][1].append(piece)
-        joined = [(number, " ".join(pieces)) for number, pieces in rows]
-        return [(number, text) for number, text in joined if text.strip(" \t,;)")]
-    if opened or (
-        len(lines) == 1 and re.search(r";[^;]*[0-9j](?: |,[^;]*,)[^;]*[0-9]", whole[:4096])
-    ):
-        parts = [
-            (n, part) for n, line in lines for part in re.sub(r"[\[\]{}]", " ", line).split(";")
-        ]
-        return [(number, text) for number, text in parts if text.strip(" \t,)")]
-    return lines
-
-
-def _value(term: str) -> complex:
-    match = _TERM.fullmatch(term)
-    assert match is not None
-    size = float(match[1] + (match[2] or "1"))
-    return complex(0, size) if match[3] else complex(size)
-
-
-def _entries(row: Row, decimal_comma: bool, entry: re.Pattern[str]) -> list[complex]:
-    number, text = row
-    text = text.replace(",", ".") if decimal_comma else text
-    if unsigned := re.search(rf"\( ?{_NUMBER} ?\)", text):
-        raise ValueError(
-            f"line {number}: {unsigned[0]!r:.30} may be a spreadsheet's negative number; write it "
-            "with its sign and no brackets"
-        )
-    text = re.sub(r"(?<=[0-9.]) (?=i\b)", "*", re.sub(r"[()]", " ", text))
-    values = []
-    for field in re.split(r"[,;]", text.strip(" \t").rstrip(" \t,;")):
-        if not field.strip():
-            raise ValueError(f"line {number}: an entry is empty; write 0 for zero")
-        for cell in filter(None, (" ".join(cell.split()) for cell in field.split("\t"))):
-            position = 0
-            while position < len(cell):
-                match = entry.match(cell, position)
-                if match is None:
-                    word = cell[position:].split()[0]
-                    raise ValueError(
-                        f"line {number}: {word!r:.30} is not a number like 0.5 or 1+2j"
-                    )
-                values.append(
-                    _value(match[4]) if match[4] else _value(match[1]) + _value(match[2] + match[3])
-                )
-                position = match.end() + 1
-                if len(values) > _MOST_ENTRIES:
-                    raise ValueError(f"line {number}: more than {_MOST_ENTRIES} entries")
-    if not np.isfinite(values).all():
-        raise ValueError(f"line {number}: a number is too large")
-    return values
-
-
-def _table(rows: list[Row], decimal_comma: bool, entry: re.Pattern[str]) -> np.ndarray:
-    table: list[list[complex]] = []
+def _block(rows: list[Row], reading: Reading, one_list: bool) -> Contents:
+    table: Cells = []
+    entries = 0
     for row in rows:
-        table.append(_entries(row, decimal_comma, entry))
-        if len(table[-1]) != len(table[0]):
+        table.append((row[0], cells_of(row, reading)))
+        if (entries := entries + len(table[-1][1])) > MOST_ENTRIES + 201:  # Room for an index.
+            raise ValueError(f"line {row[0]}: more than {MOST_ENTRIES} entries")
+    header = []
+    if not one_list:
+        table, header = _without_index(table, rows[0][1].startswith("\t"))
+        index = [cells[0] for _, cells in table if len(cells) == 1]
+        if index[3:] and _counts(index) and all(text[-1] in ",;\t" for _, text in rows):
+            raise ValueError(f"line {rows[0][0]}: an index, but no value after it")
+    values = [[_value(number, cell) for cell in cells] for number, cells in table]
+    widths = [len(row) for row in values]
+    # NumPy wraps a long list into full lines and a last one. MATLAB's lines are rows.
+    commas = len(rows) > 1 and all(text.rstrip().endswith(",") for _, text in rows[:-1])
+    wrapped = len(set(widths[:-1])) == 1 and widths[-1] <= widths[0] != len(widths)
+    if one_list and (commas or wrapped) and is_gate_shaped((entries,)):
+        return Contents(np.array([[value for row in values for value in row]]))
+    for (number, _), width in zip(table, widths, strict=True):
+        if width != widths[0]:
             raise ValueError(
-                f"line {row[0]} has {len(table[-1])} entries, but line {rows[0][0]} has "
-                f"{len(table[0])}"
+                f"line {number} has {width} entries, but line {table[0][0]} has {widths[0]}"
             )
-        if len(table) * len(table[0]) > _MOST_ENTRIES:
-            raise ValueError(f"line {row[0]}: more than {_MOST_ENTRIES} entries")
-    return np.array(table)
+    return Contents(np.array(values), tuple(header))
 
 
-def _plausible(table: np.ndarray) -> bool:
-    size = max(table.shape)
-    return min(table.shape) in (1, size) and size > 1 and math.isqrt(size) ** 2 == size
+def _table(lines: Lines, blocks: list[list[Row]], reading: Reading) -> Contents:
+    parts = [_block(rows, reading, is_one_list(lines.blocks[0])) for rows in blocks]
+    for rows, part in zip(blocks, parts, strict=True):
+        if len(part.values) != len(parts[0].values):
+            raise ValueError(f"line {rows[0][0]}: these columns differ in height from the first")
+    values = np.hstack([part.values for part in parts])
+    height, width = values.shape
+    start = "".join(text for _, text in lines.blocks[0][:3])
+    if re.match(r"(?:[\[{] ?){3}", start):  # A stack, or a matrix of [real, imaginary].
+        side = math.isqrt(height)
+        if width == 2 and side * side == height and values.dtype.kind == "f":
+            values = (values[:, 0] + 1j * values[:, 1]).reshape(side, side)
+        elif height % width == 0:
+            values = values.reshape(-1, width, width)
+    scaled = values if lines.scale == 1 else values * lines.scale
+    body = blocks[0][bool(parts[0].labels) :]
+    in_radians = any(has_unit(text) for _, text in body)
+    return Contents(scaled, (*lines.labels, *parts[0].labels), (), in_radians)
+
+
+def _check_titles(lines: Lines, values: np.ndarray | None, width: int) -> None:
+    """Refuse a title that may be a row, since a matrix that loses rows can pass for phases."""
+    as_wide = [(n, words) for n, text in lines.titles if len(words := words_of(text)) == width > 1]
+    rows_missing = values is not None and len(as_wide) + len(values) == width
+    phases = values is None or 1 in values.shape or not is_gate_shaped(values.shape)
+    for number, text in lines.titles:
+        words = words_of(text)
+        numeric = sum(map(is_number, words))
+        wide = (number, words) in as_wide and (rows_missing or (phases and numeric))
+        mostly = numeric > max(1, len(words) / 2) and (phases or len(words) == width)
+        if wide or mostly:
+            bad = next((word for word in words if not is_number(word)), text)
+            raise ValueError(
+                f"line {number}: {bad!r:.30} is not a number, but the line looks like a row; "
+                "mend it, or put # before a title"
+            )
+
+
+def _index_notice(found: dict[Reading, Contents]) -> tuple[str, ...]:
+    """Two gate-shaped readings of a column such as "0,0  1,1  2,2  3,3"."""
+    shapes = {reading.decimal_comma: contents.values.shape for reading, contents in found.items()}
+    if len(shapes) == 1 or shapes[True] != shapes[False]:
+        return ()
+    return (
+        "the commas are read as decimal commas, but they may instead follow an index column; "
+        "write decimal points to settle it",
+    )
+
+
+def read_table(text: str) -> Contents:
+    """The numbers in a text. Where it has several readings, the one shaped like a gate wins."""
+    lines = sort_lines(text)
+    blocks = [rows for rows in map(rows_of, lines.blocks) if rows]
+    if not blocks:
+        _check_titles(lines, None, 0)
+        raise ValueError("there are no numbers in it")
+    outcomes: dict[Reading, Contents | ValueError] = {}
+    for reading in readings([row for rows in blocks for row in rows]):
+        try:
+            outcomes[reading] = _table(lines, blocks, reading)
+        except ValueError as error:
+            outcomes[reading] = error
+    tables = {k: v for k, v in outcomes.items() if isinstance(v, Contents)}
+    fitting = {k: v for k, v in tables.items() if is_gate_shaped(v.values.shape)}
+    notices = _index_notice(fitting) if fitting else ()
+    if notices:
+        fitting = {k: v for k, v in fitting.items() if k.decimal_comma}
+    chosen = next(iter((fitting or outcomes).values()))
+    if isinstance(chosen, ValueError):
+        _check_titles(lines, np.zeros((len(blocks[0]), 0)), len(words_of(blocks[0][0][1])))
+        raise chosen
+    _check_titles(lines, chosen.values, chosen.values.shape[-1])
+    if not fitting and lines.titles:
+        notices = (f"line {lines.titles[-1][0]} was taken as a title",)
+    return chosen._replace(notices=notices)
 
 
 def parse_table(text: str) -> np.ndarray:
-    """A complex matrix. Where the text has several readings, the one shaped like a gate wins."""
-    lines = list(_lines(text))
-    rows = _rows(lines) if lines else []
-    if not rows:
-        raise ValueError("there are no numbers in it")
-    body = "\n".join(text for _, text in rows)
-    commas = [False]
-    if re.search(r"[0-9],[0-9]", body):
-        commas = (
-            [True]
-            if re.search(r"[;\t] ?[^\s,;]", re.sub(r"(?m)(^|,)\s+", "", body))
-            else [False, True]
-        )
-    outcomes: list[np.ndarray | ValueError] = []
-    for decimal_comma in commas:
-        for entry in (_TIGHT, _PADDED):
-            try:
-                table = _table(rows, decimal_comma, entry)
-            except ValueError as error:
-                outcomes.append(error)
-                continue
-            if _plausible(table):
-                return table
-            outcomes.append(table)
-    if isinstance(outcomes[0], ValueError):
-        raise outcomes[0]
-    return outcomes[0]
+    """The numbers of `read_table`, as a complex matrix."""
+    return read_table(text).values.astype(complex)
