@@ -65,7 +65,7 @@ def grid(
     >>> [[pair[1:] for pair in layer] for layer in js.grid(js.Haar(), (2, 3)).layers]
     [[(1, 2), (4, 5)], [(0, 1), (3, 4)], [], [(0, 3), (1, 4), (2, 5)]]
     """
-    if not isinstance(shape, Sequence) or len(shape) != 2:
+    if np.ndim(np.array(shape, object)) != 1 or len(shape) != 2:
         raise ValueError(f"shape must be (rows, columns), got {shape!r}")
     rows, columns = (integer("each side of the grid", side, 1) for side in shape)
     index = np.arange(_site_count(rows * columns)).reshape(rows, columns)

@@ -1,52 +1,36 @@
-"""Pauli strings and operators written as text."""
+"""Operators, strings and probes, from text or from other libraries' objects."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import enforce, is_traced, not_finite, on_host, parameter
-from .labels import label_of, string_name
+from ..checks import default_float, enforce, is_traced, not_finite, on_host, parameter
+from .foreign import foreign_terms
+from .labels import string_name
+from .printed import printed_terms
+from .strings import FORMS, String, StringReader
 
-String = tuple[tuple[int, int], ...]
-"""The (site, label) pairs of a string's non-identity sites, in ascending order."""
-
-_FACTOR = re.compile(r"([A-Z_])([0-9]{1,12})(?:\^(-?[0-9]{1,12}))?(?![0-9])\s*(\*\s*)?")
-_POWERS = {"I": (0, 0), "_": (0, 0), "X": (1, 0), "Y": (1, 1), "Z": (0, 1)}
-_FORMS = "write one letter per site ('IXZI') or letters with sites ('X1 Z2')"
-
-
-def _powers(letter: str, q: int, text: str) -> tuple[int, int]:
-    if letter not in _POWERS or (letter == "Y" and q > 2):
-        letters = "I, X, Y and Z" if q == 2 else f"I, X and Z for q = {q}, as in 'X3^2 Z3'"
-        raise ValueError(f"unknown letter {letter!r} in {text!r:.60}; the letters are {letters}")
-    return _POWERS[letter]
+_UNADORNED = re.compile(r"[A-Z_][A-Z_0-9 ]*")
+_NUMBERS = (float, complex, np.number)
+_KINDS = (
+    "text such as 'X3', a mapping such as {'X3': 0.6, 'Z4': 0.8}, or a Pauli operator from "
+    "Qiskit, Cirq, Stim or OpenFermion"
+)
 
 
-def _with_sites(text: str, sites: int, q: int) -> dict[int, tuple[int, int]]:
-    found: dict[int, dict[str, int]] = {}
-    upper, position = text.upper(), 0
-    while position < len(upper):
-        match = _FACTOR.match(upper, position)
-        if match is None or (match[4] and match.end() == len(upper)):
-            raise ValueError(f"cannot read {upper[position:]!r:.30} in {text!r:.60}; {_FORMS}")
-        letter, site, position = match[1], int(match[2]), match.end()
-        _powers(letter, q, text)
-        if site >= sites:
-            raise ValueError(f"site {site} in {text!r:.60} is out of range; use 0 to {sites - 1}")
-        here = found.setdefault(site, {})
-        if here and (q == 2 or {letter, *here} != {"X", "Z"} or letter in here):
-            raise ValueError(f"site {site} appears twice in {text!r:.60}; give each site once")
-        here[letter] = int(match[3] or 1)
-    return {
-        site: (
-            sum(_POWERS[letter][0] * power for letter, power in here.items()),
-            sum(_POWERS[letter][1] * power for letter, power in here.items()),
-        )
-        for site, here in found.items()
-    }
+def _terms(operator: Any, shape: Sequence[int], read: StringReader) -> list[tuple[String, Any]]:
+    if isinstance(operator, str):
+        if _UNADORNED.fullmatch(operator):
+            return [(read(operator), 1)]
+        terms = list(printed_terms(operator, read.sites))
+    elif (terms := foreign_terms(operator, shape)) is None:
+        raise ValueError(f"an operator is {_KINDS}; got {operator!r:.60}")
+    elif read.q != 2:
+        raise ValueError(f"a {type(operator).__name__} is for qubits, but q = {read.q}; use text")
+    return [(read(text), value) for text, value in terms]
 
 
 def parse_string(text: Any, sites: int, q: int = 2) -> String:
@@ -55,24 +39,12 @@ def parse_string(text: Any, sites: int, q: int = 2) -> String:
     >>> parse_string("IXZ_", 4) == parse_string(" z2*x1 ", 4) == ((1, 1), (2, 3))
     True
     """
-    if not isinstance(text, str):
-        raise ValueError(f"a Pauli string must be text, got {text!r:.60}; {_FORMS}")
-    text = text.strip()
-    if not text:
-        raise ValueError(f"the Pauli string is empty; {_FORMS}")
-    if not text.isascii():
-        stranger = next(c for c in text if not c.isascii())
-        raise ValueError(f"unknown character {stranger!r} in {text!r:.60}; {_FORMS}")
-    if any(c.isdigit() for c in text):
-        found = _with_sites(text, sites, q)
-    else:
-        found = dict(enumerate(_powers(c, q, text) for c in "".join(text.upper().split())))
-        if len(found) != sites and text.upper() != "I":
-            raise ValueError(
-                f"{text!r:.60} has length {len(found)} but there are {sites} sites; {_FORMS}"
-            )
-    labels = ((site, label_of(x, z, q)) for site, (x, z) in sorted(found.items()))
-    return tuple((site, label) for site, label in labels if label)
+    terms = _terms(text, (sites,), StringReader(sites, q))
+    if len(terms) != 1 or not np.isclose(abs(terms[0][1]), 1):
+        raise ValueError(
+            f"expected one Pauli string with no coefficient, got {text!r:.60}; {FORMS}"
+        )
+    return terms[0][0]
 
 
 def parse_probe(text: Any, q: int) -> int:
@@ -82,45 +54,82 @@ def parse_probe(text: Any, q: int) -> int:
             f"a probe is a one-site operator with no site number, such as 'Z', got {text!r:.60}"
         )
     try:
-        string = parse_string(re.sub(r"([A-Za-z])", r"\g<1>0", text), 1, q)
+        string = StringReader(1, q)(re.sub(r"([A-Za-z])", r"\g<1>0", text))
     except ValueError:
         letters = "X, Y or Z" if q == 2 else "a product of powers of X and Z, such as 'X^2 Z'"
         raise ValueError(f"unknown probe {text!r:.60}; for q = {q} it is {letters}") from None
     return string[0][1] if string else 0
 
 
-def parse_operator(operator: Any, sites: int, q: int) -> tuple[tuple[String, ...], Any]:
+def _coefficient(text: Any, value: Any) -> Any:
+    if isinstance(value, _NUMBERS) or (type(value) is int and abs(value) < 2**63):
+        return value
+    return on_host(parameter(f"the coefficient of {text!r:.60}", value, complex_ok=True))
+
+
+def _summed(places: np.ndarray, values: list[Any]) -> tuple[Any, Any]:
+    """For each string, the sum of its coefficients and the rounding error of that sum."""
+    count = int(places.max()) + 1
+    arrays = [
+        value for value in values if not isinstance(value, _NUMBERS) and type(value) is not int
+    ]
+    types = {*map(type, values), *(array.dtype.type for array in arrays)}
+    single = bool(types & {np.float32, np.complex64})
+    eps = np.finfo(np.float32 if single else default_float()).eps
+    if is_traced(arrays):
+        array = jnp.stack([jnp.asarray(value) + 0j for value in values])
+        sums, sizes = (jnp.zeros(count, x.dtype).at[places].add(x) for x in (array, abs(array)))
+    else:
+        array, sums = np.array(values, complex), np.zeros(count, complex)
+        with np.errstate(all="ignore"):
+            np.add.at(sums, places, array)
+        sizes, eps = np.bincount(places, abs(array)), np.finfo(np.float32 if single else float).eps
+    return sums, sizes * eps * (np.bincount(places) - 1)
+
+
+def parse_operator(
+    operator: Any, sites: int, q: int, shape: Sequence[int] | None = None
+) -> tuple[tuple[String, ...], Any]:
     """The distinct strings of an operator and their weights, which sum to one.
 
-    Coefficients of two spellings of one string are added before they are squared.
+    Coefficients of two spellings of one string are added before they are squared. A string
+    whose coefficient is known to be zero, or to cancel to rounding error, is left out.
     """
-    if isinstance(operator, str):
-        operator = {operator: 1.0}
-    if not isinstance(operator, Mapping):
-        raise ValueError(
-            f"an operator is text such as 'X3' or a mapping such as {{'X3': 0.6, 'Z4': 0.8}}, "
-            f"got {operator!r:.60}"
-        )
-    if not operator:
+    read, shape = StringReader(sites, q), shape or (sites,)
+    given = operator if isinstance(operator, Mapping) else None
+    index: dict[String, int] = {}
+    places, values = [], []
+    for text, value in [(operator, 1)] if given is None else given.items():
+        value = _coefficient(text, value)
+        for string, factor in _terms(text, shape, read):
+            places.append(index.setdefault(string, len(index)))
+            values.append(
+                value if type(factor) is int and factor == 1 else value * _coefficient(text, factor)
+            )
+    if not values:
         raise ValueError("the operator is empty; give at least one string, such as 'X0'")
-    terms: dict[String, Any] = {}
-    for text, value in operator.items():
-        string = parse_string(text, sites, q)
-        value = on_host(parameter(f"the coefficient of {text!r}", value, complex_ok=True))
-        terms[string] = terms.get(string, 0) + value
-    xp: Any = jnp if is_traced(terms) else np
-    values = xp.stack(list(terms.values()))
-    largest = abs(values).max()
-    values = enforce(
-        values,
+    strings, numbers = tuple(index), np.array(places)
+    sums, rounding = _summed(numbers, values)
+    traced = is_traced(sums)
+    xp: Any = jnp if traced else np
+    kept = abs(sums) > rounding
+    sums = enforce(
+        sums,
         [
-            (not_finite(values), "the operator's coefficients must be finite, not NaN or infinite"),
-            (largest == 0, "the operator is zero; give a coefficient that is not"),
+            (not_finite(sums), "the operator's coefficients must be finite, not NaN or infinite"),
+            (
+                ~kept.any(),
+                "the operator is zero, or cancels to rounding; give a term that does not",
+            ),
         ],
     )
-    values = values / largest
-    weights = values.real**2 + values.imag**2
-    return tuple(terms), weights / weights.sum()
+    sums = xp.where(kept, sums, 0) / abs(xp.where(kept, sums, 0)).max()
+    if traced:  # Only the terms that are plain zeros are known to be absent.
+        present = [is_traced(value) or value != 0 for value in values]
+        kept = np.bincount(numbers, present) > 0
+    weights = (sums.real**2 + sums.imag**2)[np.flatnonzero(kept)]
+    strings = tuple(string for string, keep in zip(strings, kept.tolist(), strict=True) if keep)
+    return strings, (weights / weights.sum()).astype(default_float())
 
 
 def operator_text(strings: tuple[String, ...], q: int) -> tuple[str, ...]:
