@@ -18,11 +18,15 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import importlib.metadata as m; print(m.version('jaxlib'))"
+  OUTPUT_VARIABLE JAXLIB_VERSION OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 set(CPP jaxspread/kernels/cpp)
 add_library(jaxspread_native MODULE ${CPP}/handlers.cc ${CPP}/passes.cc ${CPP}/gates.cc
             ${CPP}/front.cc)
 target_include_directories(jaxspread_native SYSTEM PRIVATE "${JAXLIB}/include")
+target_compile_definitions(jaxspread_native PRIVATE JAXSPREAD_JAXLIB="${JAXLIB_VERSION}")
 set_target_properties(jaxspread_native PROPERTIES PREFIX "lib" SUFFIX ".so")
 
 # One source, built once for each instruction set. The library chooses among them at run time.

@@ -6,7 +6,7 @@ RUN sh container/install.sh /opt/jaxspread notebooks
 
 # JAX's CUDA libraries come as Python packages, so the host needs only its NVIDIA driver.
 FROM build-cpu AS build-cuda
-RUN sh container/install.sh /opt/jaxspread notebooks,cuda12
+RUN sh container/install.sh /opt/jaxspread notebooks,cuda12,orbax
 
 FROM python:3.13.1-slim-bookworm AS base
 RUN useradd --create-home --uid 1000 physicist

@@ -20,6 +20,7 @@ from .ensembles.unitaries import nearest_unitary
 from .evolution.evolve import evolve
 from .evolution.plan import Plan, plan
 from .evolution.result import Run
+from .exporting import export
 from .files.gate_files import read_gate
 from .files.netcdf import load, save
 from .front.closed_forms import continuous_limit, large_q_limit, order_zero
@@ -40,12 +41,15 @@ from .weights.observables import (
     OTOC,
     BinaryDistance,
     LeftEnd,
+    LogTotalWeight,
+    Normalized,
     Observable,
     Occupation,
     RightEnd,
     SizeDistribution,
     TotalWeight,
 )
+from .weights.store import Store
 from .weights.tensor import Weights
 
 __all__ = [
@@ -65,8 +69,10 @@ __all__ = [
     "LeftEnd",
     "Levels",
     "LocalTwirl",
+    "LogTotalWeight",
     "Mixture",
     "Moments",
+    "Normalized",
     "OTOC",
     "Observable",
     "Occupation",
@@ -78,6 +84,7 @@ __all__ = [
     "RightEnd",
     "Run",
     "SizeDistribution",
+    "Store",
     "StringSamples",
     "TotalWeight",
     "UnitaryInvariant",
@@ -90,6 +97,7 @@ __all__ = [
     "diffusion_constant",
     "domain_wall",
     "evolve",
+    "export",
     "front_otoc",
     "front_transport",
     "gates",

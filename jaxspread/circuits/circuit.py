@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from ..checks import enforce, integer, is_traced, on_host, require_precision
+from ..checks import enforce, integer, is_traced, require_precision
 from ..ensembles.base import Ensemble, as_ensemble
 from .diagram import diagram
 from .noise import Noise
@@ -47,7 +48,9 @@ class Circuit(eqx.Module):
         shape: Sequence[int] | None = None,
     ) -> None:
         self.sites = integer("sites", sites, 2)
-        self.shape = (self.sites,) if shape is None else tuple(shape)
+        self.shape = (
+            (self.sites,) if shape is None else tuple(integer("a side", n, 1) for n in shape)
+        )
         if math.prod(self.shape) != self.sites:
             raise ValueError(f"shape {self.shape} does not hold {self.sites} sites")
         if not isinstance(layers, Sequence):
@@ -90,8 +93,10 @@ class Circuit(eqx.Module):
         parts = [part for part in (*self.ensembles, self.noise) if part]
         for part in parts:
             require_precision(part)
-        parts = filter(is_traced, parts)
-        return enforce(self, [problem for part in parts for problem in on_host(part).problems()])
+        problems = [p for gates in filter(is_traced, self.ensembles) for p in gates.all_problems()]
+        if self.noise is not None and is_traced(self.noise):
+            problems += self.noise.problems()
+        return enforce(self, problems)
 
     def __repr__(self) -> str:
         head = f"Circuit: {self.sites} sites, q = {self.q}, repeats after {self.period} layers"
@@ -104,7 +109,7 @@ def _read_layer(
 ) -> Layer:
     gates, used = [], set()
     for entry in layer if isinstance(layer, Sequence) else [None]:
-        if not isinstance(entry, Sequence) or len(entry) != 3:
+        if not isinstance(entry, Sequence | np.ndarray) or len(entry) != 3:
             raise ValueError(f"layer {number} must be a list of (gates, site, site) triples")
         pair = [integer(f"a site in layer {number}", site, 0) for site in entry[1:]]
         for site in pair:

@@ -43,6 +43,11 @@ def _parse(arguments: Sequence[str]) -> Any:
     name, *options = arguments
     if name not in COMMANDS:
         raise ValueError(f"unknown command {name!r}; the commands are {', '.join(COMMANDS)}")
+    # An operator such as -iXZ would pass for a flag.
+    if "--operator" in options[:-1]:
+        k = options.index("--operator")
+        if re.match(r"-[^-]", options[k + 1]):
+            options[k : k + 2] = [f"--operator={options[k + 1]}"]
     flat = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
     with contextlib.redirect_stderr(io.StringIO()) as complaint:
         try:

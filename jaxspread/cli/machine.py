@@ -51,7 +51,7 @@ class Info:
         note = (
             f"native builds for this CPU: {', '.join(builds)}"
             if builds
-            else "the C++ one was not built at install"
+            else "the C++ one was not built at install, or does not load"
         )
         print(f"kernel: {Backend.choose().kernel} ({note})")
 

@@ -52,7 +52,8 @@ class Outputs:
                     f"cannot tell the format of {self.plot}; end it in {', '.join(_PICTURES)}"
                 )
             check_writable(self.plot)
-        with jax.default_device(find_device(self.device)):
+        device = find_device(self.device)
+        with jax.default_device(device if ":" in (self.device or "") else device.platform):
             yield
 
     def write(self, dataset: Callable[[], Any], draw: Callable[[], Any]) -> None:

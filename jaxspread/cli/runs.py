@@ -24,7 +24,7 @@ from ..front.transport import DEFAULT_ORDER, butterfly_velocity
 from ..memory import default_device
 from ..studies import theory
 from ..studies.validate import validate
-from ..weights.observables import OTOC, Occupation, RightEnd, TotalWeight
+from ..weights.observables import OTOC, Normalized, Occupation, RightEnd, TotalWeight
 from .gate_options import GateOptions
 from .outputs import Outputs, find_device
 
@@ -32,11 +32,12 @@ Precision = Literal["float64", "float32"]
 Kernel = Literal["auto", "native", "xla"]
 
 _TABLE_ROWS, _TABLE_SITES = 40, 12
+_SIZES = ("occupation", "occupation_normalized")
 
 
 def _table(run: Run, name: str, title: str) -> str:
     otoc, total = np.asarray(run[name]), np.asarray(run["total_weight"])
-    size = np.asarray(run["occupation"]).sum(1)
+    size = np.asarray(run[_SIZES[run.circuit.noise is not None]]).sum(1)
     reached = np.flatnonzero(otoc.any(0))
     first, last = (reached[0], reached[-1]) if len(reached) else (0, 0)
     sites = (
@@ -50,7 +51,8 @@ def _table(run: Run, name: str, title: str) -> str:
         f"{'t':>5} {'weight':>11} {'size':>7}" + "".join(f"{s:>7}" for s in sites),
     ]
     lines += [
-        f"{t:>5} {total[t]:11.9f} {size[t]:7.3f}" + "".join(f"{otoc[t, s]:7.4f}" for s in sites)
+        f"{t:>5} {total[t]:{'11.9f' if total[t] >= 1e-4 else '11.4e'}} {size[t]:7.3f}"
+        + "".join(f"{otoc[t, s]:7.4f}" for s in sites)
         for t in rows
     ]
     if len(rows) <= run.steps or len(sites) < run.circuit.sites:
@@ -84,7 +86,8 @@ class Evolve:
     start: Literal["odd", "even"] = "odd"
     """The bonds of a chain's first layer: (1,2), ... or (0,1), ...."""
     operator: str | None = None
-    """A Pauli string such as X6, 'X3 Z4' or IXZI. By default an X in the middle."""
+    """A Pauli string such as X6, 'X3 Z4' or IXZI, or a sum such as '0.6 X0 + 0.8 Z1 Z2'. By
+    default an X in the middle."""
     probe: str = "Z"
     """The one-site Pauli with which the OTOC is taken."""
     noise: float | None = None
@@ -96,7 +99,7 @@ class Evolve:
     kernel: Kernel = "auto"
     """The native kernel is for CPUs."""
     devices: int = 1
-    """Split the state over this many devices."""
+    """Split the state over this many devices, counted from --device."""
     checkpoint: Path | None = None
     """A folder to save to while running, and to resume from."""
     checkpoint_every: int | None = None
@@ -116,10 +119,13 @@ class Evolve:
         return grid(gates, self.grid, self.boundary or "open", noise=noise)
 
     def _devices(self) -> list[Any] | None:
-        present = jax.local_devices(backend=default_device().platform)
+        first = default_device()
+        present = jax.local_devices(backend=first.platform)
+        present = present[present.index(first) :]
         if integer("--devices", self.devices, 1) > len(present):
             raise ValueError(
-                f"--devices {self.devices} is more than the {len(present)} that JAX has"
+                f"--devices {self.devices} is more than the {len(present)} that JAX has from "
+                f"{first.platform}:{first.id} on"
             )
         return present[: self.devices] if self.devices > 1 else None
 
@@ -141,6 +147,8 @@ class Evolve:
                 "devices": self._devices(),
                 "observe": [otoc, Occupation(), RightEnd(), TotalWeight()],
             }
+            if circuit.noise is not None:
+                options["observe"].append(Normalized(Occupation()))
             if self.dry_run:
                 return print(plan(circuit, operator, self.steps, **options))
             options |= {"checkpoint": self.checkpoint, "checkpoint_every": self.checkpoint_every}

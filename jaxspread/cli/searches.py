@@ -3,15 +3,20 @@
 import dataclasses
 import functools
 import json
+import math
 from typing import Any, Literal
 
 import numpy as np
 
 from .. import plot
 from ..checks import integer
+from ..digits import with_error
+from ..front.transport import DEFAULT_ORDER
 from ..studies.families import FAMILIES
 from ..studies.optimize import optimize
+from ..studies.quantities import read_quantity
 from ..studies.sweep import sweep
+from ..studies.theory import json_safe
 from .outputs import Outputs
 
 Quantity = Literal[
@@ -108,8 +113,23 @@ class Sweep:
                 lambda: table,
                 lambda: plot.sweep(table.squeeze([n for n in names if n not in varied])),
             )
-        frame = table.drop_vars("finished").to_dataframe().reset_index()
-        print(frame.to_string(index=False, max_rows=_TABLE_ROWS, float_format="{:.10g}".format))
+            errors = self._errors(make, grid, table)
+        frame = table.drop_vars("finished").to_dataframe()
+        for name, error in errors.items():
+            frame[f"{name}_error"] = [f"{x:.0e}" for x in error.values.ravel()]
+        options: dict[str, Any] = {"max_rows": _TABLE_ROWS, "float_format": "{:.10g}".format}
+        print(frame.reset_index().to_string(index=False, **options))
+
+    def _errors(self, make: Any, grid: dict[str, np.ndarray], table: Any) -> Any:
+        """Twice the change of each number from two orders less."""
+        order, table = (
+            DEFAULT_ORDER if self.order is None else self.order,
+            table.drop_vars("finished"),
+        )
+        if order < 2:
+            return table * 0 + np.inf
+        lower = sweep(make, grid, list(self.quantity), gradient=self.gradient, order=order - 2)
+        return (2 * abs(table - lower)).fillna(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,11 +186,17 @@ class Optimize:
             bounds = {"alpha": (0.0, 1.0)} if "alpha" in names else None
             best = optimize(make, starts, self.quantity, bounds=bounds, steps=self.steps, **options)
             self.files.write(best.to_xarray, lambda: plot.history(best))
+            order, error = DEFAULT_ORDER if self.order is None else self.order, math.inf
+            if order >= 2:
+                lower = read_quantity(self.quantity, order - 2)(make(**best.parameters))
+                error = 2 * abs(float(lower) - float(best.value))
         found = {name: value.tolist() for name, value in best.parameters.items()}
         data = {
             "parameters": found,
             self.quantity: best.value.tolist(),
+            f"{self.quantity}_error": error,
             "converged": best.converged,
         }
-        print(json.dumps(data, indent=2) if self.json else best)
+        limit = f"  without the hierarchy's truncation: {with_error(float(best.value), error)}"
+        print(json.dumps(json_safe(data), indent=2) if self.json else f"{best}\n{limit}")
         return 0 if best.converged else 1

@@ -23,13 +23,18 @@ from ..checks import (
 )
 from ..memory import require_memory
 from ..paulis.levels import Levels
+from .soundness import transition_problems
 
 
 class Ensemble(eqx.Module):
     """A distribution of gates on two sites of dimension ``q``.
 
-    A subclass needs ``q`` and `transition`. The other methods have defaults that are exact
-    for any transition; overriding them makes runs smaller or faster.
+    A subclass needs ``q`` and `transition`, which is checked. Overriding the other methods makes
+    runs smaller or faster.
+
+    The results are exact only if conjugating the gate by Pauli operators leaves its distribution
+    unchanged. For other gates, such as those that conserve a charge, they describe a different
+    circuit, with random Paulis around each gate. A transition cannot show which case holds.
     """
 
     q: eqx.AbstractVar[int]
@@ -78,16 +83,27 @@ class Ensemble(eqx.Module):
         """Conditions that make the parameters invalid. The arrays may be NumPy's or JAX's."""
         return []
 
+    def _transition_problems(self) -> list[Problem]:
+        if self.q > 4 and type(self).binary_transition is not Ensemble.binary_transition:
+            return []  # The full transition is large, and this ensemble may never build it.
+        transition = on_host(jnp.asarray(self.transition()))
+        return transition_problems(type(self).__name__, transition, self.q)
+
+    def all_problems(self) -> list[Problem]:
+        """`problems`, and for a user's class the conditions on what it computes."""
+        own = not type(self).__module__.startswith("jaxspread.")
+        return on_host(self).problems() + (self._transition_problems() if own else [])
+
     def checked(self) -> Any:
         """This ensemble, with traced parameters checked when they get their values."""
         require_precision(self)
-        return enforce(self, on_host(self).problems()) if is_traced(self) else self
+        return enforce(self, self.all_problems()) if is_traced(self) else self
 
     def __check_init__(self) -> None:
         integer("q", self.q, 2)
         if not is_traced(self):
             with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-                enforce(None, on_host(self).problems())
+                enforce(None, self.all_problems())
 
     def __repr__(self) -> str:
         fields = (f"{f.name}={_brief(getattr(self, f.name))}" for f in dataclasses.fields(self))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..checks import Problem, not_finite, on_host, slack
 from ..paulis.labels import commutation_phases, inverses
 from ..paulis.levels import Levels
 from .base import Ensemble, constant, require_matrix
@@ -54,6 +55,27 @@ def from_moments(moments: Moments, q: int) -> Coefficients:
     return linear_part(Moments(r11 - 1, r22 - 2, r1111 - 2, r112), q)
 
 
+def moment_problems(moments: Moments, q: int, tolerance: float = 0.0) -> list[Problem]:
+    """Whether any gates could have these moments."""
+    a1, a2, a3 = from_moments(moments, q)
+    pairs = q**4 - 1.0
+    # W has few distinct entries: one for each commutation phase, and those of p = a or -a.
+    base = 1 - (a1.real + a2 + a3) / pairs
+    phases = np.exp(2j * np.pi * np.arange(q) / q)
+    entries = [(base - (a1 * phases).real).min()]
+    entries += [base - a1.real + a2 + a3] if q % 2 == 0 else []
+    entries += [base - a1.real + a2, base - a1.real + a3] if q > 2 else []
+    negative = sum(entry / pairs < -max(4 * slack(moments.r11), tolerance) for entry in entries) > 0
+    return [
+        (not_finite(sum(moments)), "the moments must be finite, not NaN or infinite"),
+        (
+            negative,
+            f"these moments give negative probabilities for q = {q}, so no gates have "
+            "them; the order is r11, r22, r1111, r112, and Haar's are 1, 2, 2, 0",
+        ),
+    ]
+
+
 class UnitaryInvariant(Ensemble):
     """An ensemble that is invariant under conjugation. A subclass needs ``q`` and `moments`.
 
@@ -65,6 +87,10 @@ class UnitaryInvariant(Ensemble):
     @abc.abstractmethod
     def moments(self) -> Moments:
         """The four moments that fix the transition."""
+
+    def _transition_problems(self) -> list[Problem]:
+        r11, r22, r1111, r112 = (on_host(jnp.asarray(r)) + 0.0 for r in self.moments())
+        return moment_problems(Moments(r11.real, r22.real, r1111.real, r112 + 0j), self.q, 1e-6)
 
     def coefficients(self) -> Coefficients:
         """A1, A2 and A3."""

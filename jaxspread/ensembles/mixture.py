@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Problem, parameter
+from ..checks import Problem, is_traced, parameter
 from ..paulis.levels import Levels
 from .base import Ensemble, as_ensemble, probability_problems
 from .invariant import Coefficients, Moments, UnitaryInvariant
@@ -46,7 +46,7 @@ class Mixture(Ensemble):
             raise ValueError(f"a Mixture needs one q, got {[gates.q for gates in ensembles]}")
 
     def problems(self) -> list[Problem]:
-        inherited = [problem for gates in self.ensembles for problem in gates.problems()]
+        inherited = [p for gates in filter(is_traced, self.ensembles) for p in gates.all_problems()]
         return probability_problems("weights", self.weights) + inherited
 
     def _mean(self, quantity: Callable[[Any], Any]) -> Any:

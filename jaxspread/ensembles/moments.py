@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
-from ..checks import Problem, integer, not_finite, parameter, slack
-from .invariant import Moments, UnitaryInvariant, from_moments
+from ..checks import Problem, integer, parameter
+from .invariant import Moments, UnitaryInvariant, moment_problems
 
 
 class FromMoments(UnitaryInvariant):
@@ -36,20 +35,4 @@ class FromMoments(UnitaryInvariant):
         return Moments(self.r11, self.r22, self.r1111, self.r112 + 0j)
 
     def problems(self) -> list[Problem]:
-        a1, a2, a3 = from_moments(self.moments(), self.q)
-        pairs = self.q**4 - 1.0
-        # W has few distinct entries: one for each commutation phase, and those of p = a or -a.
-        base = 1 - (a1.real + a2 + a3) / pairs
-        phases = np.exp(2j * np.pi * np.arange(self.q) / self.q)
-        entries = [(base - (a1 * phases).real).min()]
-        entries += [base - a1.real + a2 + a3] if self.q % 2 == 0 else []
-        entries += [base - a1.real + a2, base - a1.real + a3] if self.q > 2 else []
-        negative = sum(entry / pairs < -4 * slack(self.r11) for entry in entries) > 0
-        return [
-            (not_finite(sum(self.moments())), "the moments must be finite, not NaN or infinite"),
-            (
-                negative,
-                f"these moments give negative probabilities for q = {self.q}, so no gates have "
-                "them; the order is r11, r22, r1111, r112, and Haar's are 1, 2, 2, 0",
-            ),
-        ]
+        return moment_problems(self.moments(), self.q)

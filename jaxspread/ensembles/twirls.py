@@ -81,7 +81,7 @@ class LocalTwirl(Stack, Forgetful):
         # other, summed over all labels of that site. The identity accounts for 1 of it.
         stay, hop = (self._mean(purities, 4096) - 1) / others
         hop, grow = (_clipped(rate) for rate in (hop, 1 - stay - hop))
-        stay, shrink = 1 - hop - grow, grow / others
+        stay, shrink = _clipped(1 - hop - grow), grow / others
         rows = [[1, 0, 0, 0], [0, stay, hop, grow], [0, hop, stay, grow]]
         return jnp.array([*rows, [0, shrink, shrink, 1 - 2 * shrink]])
 
@@ -90,7 +90,7 @@ class LocalTwirl(Stack, Forgetful):
 
 
 def _clipped(rate: Array) -> Array:
-    """Zero for a rate that is rounding error, so that product gates are exactly trivial."""
+    """Zero for a rate that is rounding error, so that product and dual-unitary gates are exact."""
     noise = rate < 8 * jnp.finfo(rate.dtype).eps
     return rate - jax.lax.stop_gradient(jnp.where(noise, rate, 0))
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,29 @@ from ..kernels.backend import Backend
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.observables import Observables
+from ..weights.scale import power_of_two, shortfall
 from ..weights.tensor import Weights
+from .records import Records, joined, observe
 from .schedule import as_axes, layer_sites
 
-Records = dict[str, Array]
-"""The value of each observable, with time as the first axis."""
+Layer = Callable[[Array, Array, Array | None], Array]
+"""The state, what it must wait for, and a factor to multiply it by on the way."""
 
-Layer = Callable[[Array, Array], Array]
-Carry = tuple[Array, Array]
-"""The state, and a number that depends on all that has been observed of it."""
+
+class Carry(NamedTuple):
+    """What passes from layer to layer.
+
+    ``seen`` depends on all that has been observed of the state. Under noise the weights are
+    ``state * 2^exponent``, and the next layer moves ``shift`` from the one to the other.
+    """
+
+    state: Array
+    seen: Array
+    exponent: Array | None
+    shift: Array | None
+
 
 Step = Callable[[Carry], tuple[Carry, Records]]
-
-
-def observe(observables: Observables, weights: Weights) -> Records:
-    """One row of records."""
-    row = {name: jnp.asarray(function(weights))[None] for name, function in observables.items()}
-    return weights.backend.replicate(row)
-
-
-def concatenate(records: Sequence[Records]) -> Records:
-    """Records of successive times, joined."""
-    return {name: jnp.concatenate([part[name] for part in records]) for name in records[0]}
 
 
 def _balanced(matrix: Array) -> Array:
@@ -82,7 +83,12 @@ def _layers(
     def layer(phase: int) -> Layer:
         indices, sites = layer_sites(circuit, layout, phase)
         matrices, axes = list(map(matrix, indices, sites)), as_axes(layout, sites)
-        return lambda values, after: backend.layer(values, matrices, layout.counts, axes, after)
+
+        def apply(values: Array, after: Array, factor: Array | None) -> Array:
+            first = matrices[:1] if factor is None else [m * factor for m in matrices[:1]]
+            return backend.layer(values, first + matrices[1:], layout.counts, axes, after)
+
+        return apply
 
     return list(map(layer, phases))
 
@@ -99,7 +105,7 @@ def _chain(steps: Sequence[Step], thrifty: bool) -> Step:
         for step in steps:
             values, rows = step(values)
             records.append(rows)
-        return values, concatenate(records)
+        return values, joined(records)
 
     return chained
 
@@ -115,27 +121,36 @@ def _repeat(step: Step, count: int, thrifty: bool) -> Step:
 
 
 def advance(
-    job: tuple[Circuit, Observables],
+    job: tuple[Circuit, Observables, Array | None],
     values: Array,
     layout: Layout,
     backend: Backend,
     phase: int,
     count: int,
     thrifty: bool,
-) -> tuple[Array, Records]:
+) -> tuple[Array, Array | None, Records]:
     """Apply ``count`` >= 1 layers, the first being layer ``phase`` of the circuit.
 
+    ``job`` ends with the exponent of the state, and the new one is returned beside the state.
     ``thrifty`` nests two loops of about sqrt(count) turns, whose bodies a reverse-mode derivative
     recomputes. It then keeps one state per turn of each, not one per gate.
     """
-    circuit, observables = job
+    circuit, observables, exponent = job
+
+    def shift_for(state: Array) -> Array | None:
+        if circuit.noise is None or not layout.active:
+            return None
+        return shortfall(Weights(state, layout, backend).total())
 
     def observed(layer: Layer) -> Step:
         def step(carry: Carry) -> tuple[Carry, Records]:
-            state = layer(*carry)
-            rows = observe(observables, Weights(state, layout, backend))
-            seen = sum((row.real.sum().astype(state.dtype) for row in rows.values()), carry[1])
-            return (state, jax.lax.stop_gradient(seen)), rows
+            state, seen, exponent, shift = carry
+            state = layer(state, seen, None if shift is None else power_of_two(-shift, state.dtype))
+            exponent = exponent if exponent is None or shift is None else exponent + shift
+            rows = observe(observables, Weights(state, layout, backend, exponent=exponent))
+            rows = backend.replicate(rows)
+            seen = sum((row.real.sum().astype(state.dtype) for row in rows.values()), seen)
+            return Carry(state, jax.lax.stop_gradient(seen), exponent, shift_for(state)), rows
 
         return step
 
@@ -151,8 +166,8 @@ def advance(
             return chained
 
         def evened(carry: Carry) -> tuple[Carry, Records]:
-            (state, seen), rows = chained(carry)
-            return (xla.copy_on_gpu(state), seen), rows
+            carry, rows = chained(carry)
+            return carry._replace(state=xla.copy_on_gpu(carry.state)), rows
 
         return evened
 
@@ -170,5 +185,6 @@ def advance(
         parts.append(_repeat(block(length), turns, thrifty))
     if spare:
         parts.append(block(spare))
-    (values, _), records = _chain(parts, False)((values, jnp.zeros((), values.dtype)))
-    return values, records
+    start = Carry(values, jnp.zeros((), values.dtype), exponent, shift_for(values))
+    end, records = _chain(parts, False)(start)
+    return end.state, end.exponent, records

@@ -15,19 +15,20 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import NamedSharding
 
 from ..checks import is_traced
 from ..files.atomic import PathLike, check_writable, replacing
 from ..files.description import describe
-from ..kernels.sharded import ROWS
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.tensor import Weights
 from .plan import Job
 from .result import describe_start
+from .state_file import read_state
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest format. A checkpoint is written in the oldest one that can hold it."""
+
 _INDEX = "checkpoint.npz"
 
 
@@ -95,7 +96,7 @@ class Checkpoint:
     def write(self, weights: Weights, records: dict[str, np.ndarray]) -> None:
         """Replace the checkpoint, atomically."""
         header = {
-            "format": FORMAT_VERSION,
+            "format": 1,
             "identity": self.identity,
             "time": weights.time,
             "levels": [site.group for site in weights.levels],
@@ -103,6 +104,8 @@ class Checkpoint:
             "records": list(records),
             "shards": None,
         }
+        if weights.exponent:
+            header |= {"format": 2, "exponent": int(weights.exponent)}
         arrays: dict[str, Any] = {f"record{k}": values for k, values in enumerate(records.values())}
         if weights.backend.mesh is None:
             arrays["state"] = np.asarray(weights.values)
@@ -153,15 +156,12 @@ class Checkpoint:
     def _contents(self, header: dict[str, Any], file: Any) -> tuple[Weights, dict[str, np.ndarray]]:
         levels = tuple(Levels(self.job.circuit.q, tuple(group)) for group in header["levels"])
         layout, backend = Layout(levels, header["split"]), self.job.backend
-        if backend.mesh is not None and layout.shape[0] % backend.devices == 0:
-            place = NamedSharding(backend.mesh, ROWS)
-        else:
-            # The oldest supported JAX may lack the function, and the newest deprecates the class.
-            single = getattr(jax.sharding, "make_single_device_sharding", None)
-            place = (single or jax.sharding.SingleDeviceSharding)(self.job.device)
+        if layout.shape[0] % backend.devices:
             backend = dataclasses.replace(backend, mesh=None)
+        place = backend.placement(layout.shape[0], self.job.device)
         if header["shards"] is None:
-            values = jax.device_put(file["state"].reshape(layout.shape), place)
+            with file.zip.open("state.npy") as stream:
+                values = read_state(stream, layout.shape, self.job.dtype, place)
         else:
             wanted = {"state": jax.ShapeDtypeStruct(layout.shape, self.job.dtype, sharding=place)}
             with _orbax().StandardCheckpointer() as reader:
@@ -169,4 +169,5 @@ class Checkpoint:
             if int(_bit_sum(values)) != header["sum"]:
                 raise ValueError("the checksum of the state does not match")
         records = {name: file[f"record{k}"] for k, name in enumerate(header["records"])}
-        return Weights(values, layout, backend, header["time"]), records
+        exponent = np.asarray(header["exponent"], self.job.dtype) if "exponent" in header else None
+        return Weights(values, layout, backend, header["time"], exponent), records

@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from ..checks import choice, float_type, integer
+from ..checks import choice, float_type, integer, is_traced
 from ..circuits.circuit import Circuit, as_circuit
 from ..kernels.backend import Backend
-from ..memory import default_device, format_bytes, memory_limit
+from ..memory import default_device, format_bytes, memory_limit, sharing_processes
 from ..paulis.parsing import parse_operator
 from ..weights.initial import Operator
 from ..weights.layout import Layout, entry_count
@@ -56,6 +57,12 @@ class Plan:
         """Whether `evolve` will accept the run."""
         return self.peak_bytes <= self.limit_bytes
 
+    @property
+    def autotunes(self) -> bool:
+        """Whether XLA may time GPU kernels as it compiles, which takes up to 4 more states."""
+        needed = self.peak_bytes + 4 * self.state_bytes // self.backend.devices
+        return self.backend.platform == "cpu" or needed <= self.limit_bytes
+
     def __repr__(self) -> str:
         devices = self.backend.devices
         each = f" on each of {devices} devices" if devices > 1 else ""
@@ -81,6 +88,16 @@ class Job:
     dtype: np.dtype
     backend: Backend
     device: Any
+
+    @property
+    def moves_start(self) -> bool:
+        """Whether the first weights lie on other devices than the run."""
+        if not isinstance(start := self.initial, Weights):
+            return False
+        if start.backend.mesh is not None or is_traced(start):
+            return start.backend.mesh != self.backend.mesh
+        mesh = self.backend.mesh
+        return mesh is not None or start.values.devices() != {self.device}
 
 
 def _devices(devices: Any) -> list[Any] | None:
@@ -124,8 +141,10 @@ def read_job(
         initial, dtype = operator, operator.dtype if dtype is None else dtype
         if devices is None and operator.backend.mesh is not None:
             devices = operator.backend.mesh.devices
+        elif devices is None and isinstance(operator.values, Array) and not is_traced(operator):
+            devices = list(operator.values.devices())
     else:
-        strings, weights = parse_operator(operator, sites, q)
+        strings, weights = parse_operator(operator, sites, q, circuit.shape)
         initial = Operator(weights, strings, sites, q)
     devices = _devices(devices)
     return Job(
@@ -154,7 +173,7 @@ def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool
     working += math.ceil(16 * max(scratch, default=0))
     start = entry_count(job.initial.levels)
     if isinstance(job.initial, Weights):
-        start //= job.initial.backend.devices
+        start = start // job.initial.backend.devices + job.moves_start * start // devices
     peak = kept = previous = 0
     for stage in stages:
         size, layers = entry_count(stage.levels) // devices, stage.stop - stage.start
@@ -190,6 +209,8 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
     # Devices that stand for parts of one CPU share its memory.
     mesh = [job.device] if backend.mesh is None else backend.mesh.local_devices
     sharers = len(mesh) if job.device.platform == "cpu" else 1
+    if job.device.platform == "cpu" and backend.mesh is not None:
+        sharers *= sharing_processes(tuple(backend.mesh.devices.flat))
     return Plan(
         job.method,
         job.dtype,

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, KeysView
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from ..files.description import describe
 from ..memory import format_bytes
 from ..paulis.parsing import operator_text
 from ..weights.initial import Operator
-from ..weights.observables import OTOC, Observable, Observables
+from ..weights.observables import Observable, Observables, axes_of
 from ..weights.tensor import Weights
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 def describe_start(initial: Operator | Weights) -> dict[str, Any]:
     """The start of a run as JSON data; the values of earlier weights are not included."""
     if isinstance(initial, Weights):
-        return {"time": initial.time, "levels": [list(site.group) for site in initial.levels]}
+        start = {"time": initial.time, "levels": [list(site.group) for site in initial.levels]}
+        return start | ({"exponent": int(initial.exponent)} if initial.exponent else {})
     texts = operator_text(initial.strings, initial.q)
     return {"time": 0, "weights": dict(zip(texts, describe(initial.weights), strict=True))}
 
@@ -88,13 +90,15 @@ class Run(eqx.Module):
 
         if is_traced(self) or self.weights.values.ndim != 2:
             raise ValueError("to_xarray needs one run, outside jit, grad and vmap; see js.sweep")
+        free = functools.partial(netcdf.free_name, taken=self.records)
         variables: dict[str, Any] = {}
         for name, (_, axes) in self.observables:
             values = np.asarray(self[name])
             axes = axes or tuple(f"{name}_axis{k}" for k in range(1, values.ndim))
-            variables[name] = (("time", *axes), values)
+            variables[name] = (tuple(map(free, ("time", *axes))), values)
         if isinstance(self.initial, Weights) and self.initial.values.is_fully_addressable:
-            variables["initial_weights"] = ("entry", np.asarray(self.initial.values).ravel())
+            values = np.asarray(self.initial.values).ravel()
+            variables[free("initial_weights")] = (free("entry"), values)
         settings = {
             "circuit": self.circuit,
             "start": describe_start(self.initial),
@@ -108,10 +112,10 @@ class Run(eqx.Module):
         dataset = xarray.Dataset(variables, attrs=netcdf.attributes("run", settings) | facts)
         counted = {
             axis: np.arange(dataset.sizes[axis])
-            for axis in ("site", "size")
+            for axis in map(free, ("site", "size"))
             if axis in dataset.dims
         }
-        return dataset.assign_coords({"time": self.times, **counted})
+        return dataset.assign_coords({free("time"): self.times, **counted})
 
     def save(self, path: PathLike) -> None:
         """Write the records to netCDF, or to CSV if the name ends in .csv."""
@@ -130,10 +134,11 @@ def summarise(observables: Observables) -> tuple[tuple[str, Any], ...]:
     """What a run remembers of each observable: itself (its name, if it holds arrays), its axes."""
 
     def summary(item: Any) -> tuple[Any, Any]:
-        axes = getattr(item, "axes", None)
-        if isinstance(item, OTOC):
-            axes = () if item.placed else ("site",)
-        plain = isinstance(item, Observable) and not any(map(eqx.is_array, jax.tree.leaves(item)))
-        return item if plain else _Own(getattr(item, "__qualname__", type(item).__name__)), axes
+        plain = isinstance(item, Observable) and not any(
+            eqx.is_array(leaf) or callable(leaf) for leaf in jax.tree.leaves(item)
+        )
+        return item if plain else _Own(getattr(item, "__qualname__", type(item).__name__)), axes_of(
+            item
+        )
 
     return tuple((name, summary(item)) for name, item in observables.items())

@@ -29,8 +29,8 @@ def _beside(path: Path) -> Path:
     return path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _flush(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
     try:
         os.fsync(descriptor)
     finally:
@@ -44,9 +44,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
     temporary = _beside(target)
     try:
         yield temporary
-        _flush(temporary)
+        _flush(temporary, os.O_RDWR)  # Windows cannot flush a read-only handle.
         os.replace(temporary, target)
         with contextlib.suppress(OSError):  # Some file systems cannot flush a directory.
-            _flush(target.parent)
+            _flush(target.parent, os.O_RDONLY)
     finally:
         temporary.unlink(missing_ok=True)

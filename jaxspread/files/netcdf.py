@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,13 +31,29 @@ def attributes(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def free_name(name: str, taken: Collection[str]) -> str:
+    """The name for an axis or a variable of ours. If a user has taken it, ours gives way."""
+    return free_name(f"{name}_", taken) if name in taken else name
+
+
+def _escaped(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """The dataset under names that netCDF allows, with an attribute that tells the true ones."""
+    names, true = {*map(str, dataset.variables), *map(str, dataset.dims)}, {}
+    for name in sorted(names):
+        if "/" in name or name != name.strip() or name in ("", ".") or not name.isprintable():
+            true[free_name(re.sub(r"\W", "_", name) or "_", {*names, *true})] = name
+    if not true:
+        return dataset
+    return dataset.rename({v: k for k, v in true.items()}).assign_attrs(names=json.dumps(true))
+
+
 def _checksum(dataset: "xarray.Dataset") -> str:
     digest = hashlib.sha256()
 
     def add(text: str) -> None:
         digest.update(text.encode(errors="surrogatepass"))  # Damaged text decodes to surrogates.
 
-    add(f"{dataset.attrs['settings']}{dataset.attrs.get('summary', '')}")
+    add("".join(str(dataset.attrs.get(key, "")) for key in ("settings", "summary", "names")))
     for name in sorted(dataset.variables, key=str):
         values = dataset[name].values
         add(f"{name}{values.shape}")
@@ -63,7 +80,8 @@ def save(dataset: "xarray.Dataset", path: PathLike) -> None:
         if target.suffix.lower() == ".csv":
             _write_table(dataset, temporary)
         else:
-            stamped = dataset.drop_encoding().assign_attrs(checksum=_checksum(dataset))
+            stamped = _escaped(dataset.drop_encoding())
+            stamped = stamped.assign_attrs(checksum=_checksum(stamped))
             stamped.to_netcdf(temporary, engine="h5netcdf")
 
 
@@ -98,7 +116,10 @@ def load(path: PathLike) -> "xarray.Dataset":
     if not Path(path).is_file():
         raise ValueError(f"cannot load {path}: there is no such file")
     try:
-        dataset = xarray.load_dataset(path, engine="h5netcdf", phony_dims="access")
+        with open(path, "rb") as stream:
+            classic = stream.read(3) == b"CDF"  # netCDF 3, which xarray writes through SciPy.
+        options = {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "access"}
+        dataset = xarray.load_dataset(path, **options)  # pyright: ignore[reportArgumentType]
     except MemoryError:
         raise
     except Exception as error:  # HDF5 reports damage through many exception types.
@@ -113,9 +134,11 @@ def load(path: PathLike) -> "xarray.Dataset":
             f"{path} has format {version}, newer than format {FORMAT_VERSION} that this release "
             "reads; upgrade jaxspread"
         )
-    if "settings" not in dataset.attrs or dataset.attrs.pop("checksum", None) != _checksum(dataset):
+    # Only `save` adds a checksum. A file that xarray itself wrote has none to compare.
+    checksum = dataset.attrs.pop("checksum", None)
+    if "settings" not in dataset.attrs or checksum not in (None, _checksum(dataset)):
         raise ValueError(
             f"{path} is damaged or was edited: its checksum does not match; "
             "xarray.open_dataset reads it without this check"
         )
-    return dataset
+    return dataset.rename(json.loads(dataset.attrs.pop("names", "{}")))

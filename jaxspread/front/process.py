@@ -56,6 +56,24 @@ def cannot_grow(rates: Array) -> Array:
     return rates[IX, XX] + rates[XI, XX] <= 8 * jnp.finfo(rates.dtype).eps * total_rate(rates)
 
 
+def is_dual_unitary(rates: Array) -> Array:
+    """Whether an end that has advanced always advances again, so that v_B = 1 and D = 0."""
+    return 1 + rates[XI, XI] <= 16 * jnp.finfo(rates.dtype).eps
+
+
+def mostly_swaps(rates: Array) -> Array:
+    """Whether a lone non-identity site more often crosses its gate than not."""
+    return rates[XI, IX] > 0.5
+
+
+def is_all_but_swap(rates: Array) -> Array:
+    """Whether growth is so rare beside swapping that a solve would lose most of its digits.
+
+    The condition number there is about the inverse square of the rate of growth.
+    """
+    return mostly_swaps(rates) & (rates[XI, XX] + rates[IX, XX] < 1e-5)
+
+
 def onset(gates: Ensemble, side: str) -> Array:
     """The direction in which the rates leave zero as the parameters leave the trivial point.
 

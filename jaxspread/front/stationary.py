@@ -13,14 +13,24 @@ from ..ensembles.base import Ensemble
 from ..kernels import native
 from .hierarchy import AHEAD, BEHIND, bulk, layer_change, runs
 from .krylov import Operator, bicgstab
-from .process import cannot_grow, onset, rates_of, total_rate, weak_rates
+from .process import (
+    cannot_grow,
+    is_all_but_swap,
+    is_dual_unitary,
+    mostly_swaps,
+    onset,
+    rates_of,
+    total_rate,
+    weak_rates,
+)
 
 COPIES = 64
 """Densities alive at once during a solve and its gradient."""
 
 _NOT_CONVERGED = (
-    "the solve for the stationary front did not converge, as happens very close to gates that "
-    "never grow operators; lower the order, or switch on float64"
+    "the solve for the stationary front did not converge: these gates mostly swap sites and "
+    "rarely grow an operator, so the sites behind its end take too long to settle; use order 2 "
+    "or 0, or follow the front with sample_strings"
 )
 
 
@@ -34,6 +44,7 @@ class Front(NamedTuple):
     trivial: Array
     frozen: Array
     swap: Array
+    dual: Array
 
     def problems(self, profile: bool = False) -> list[Problem]:
         """Why v_B and D, or else the ``profile`` behind the end, would mean nothing."""
@@ -43,7 +54,7 @@ class Front(NamedTuple):
                 "the front has no unique steady state: these gates move operators but never grow "
                 "them (identity, SWAP, or a mix of the two); use evolve to follow one operator",
             ),
-            (self.failed, _NOT_CONVERGED),
+            (self.failed if profile else self.failed & ~self.dual, _NOT_CONVERGED),
         ]
 
 
@@ -91,9 +102,14 @@ def solve_rates(
     falls back in both, and otherwise not at all. Both events are as rare as the rates are small,
     so their mean (v_B) and their summed autocovariance (D) involve no cancellation.
     """
-    scale = jax.lax.stop_gradient(total_rate(rates))
+    # A scale of 2 treats both rows alike, which keeps the structure of gates that mostly swap.
+    scale = jax.lax.stop_gradient(jnp.where(mostly_swaps(rates), 2, total_rate(rates)))
     anchor = bulk(q, order, rates.dtype)
-    density, failed = _solve(rates, scale, q, order, jnp.stack([anchor, anchor]) / 2, use_native)
+    # A target of zero ends a solve at once.
+    hopeless = is_all_but_swap(rates) & (order > 2)
+    target = jnp.where(hopeless, 0, jnp.stack([anchor, anchor]) / 2)
+    density, failed = _solve(rates, scale, q, order, target, use_native)
+    density, failed = jnp.nan_to_num(density), failed | hopeless
     forward, backward = runs(rates, density, q)
     velocity = forward - backward
     if not diffusion:
@@ -103,7 +119,7 @@ def solve_rates(
     ahead, behind = jax.vmap(lambda mask: mask * change(mask * density))(only)
     source = _rescale(ahead - behind - velocity * density, scale)
     later, failed_too = _solve(rates, scale, q, order, source, use_native)
-    then_forward, then_backward = runs(rates, later, q)
+    then_forward, then_backward = runs(rates, jnp.nan_to_num(later), q)
     spread = forward + backward - velocity**2 + 2 * (then_forward - then_backward)
     spread -= jax.lax.stop_gradient(jnp.minimum(spread, 0))  # Rounding, where D is exactly 0.
     return density, velocity, spread, failed | failed_too
@@ -133,10 +149,15 @@ def _front(
 ) -> Front:
     rates, factor, trivial, frozen, swap = prepared
     density, velocity, spread, failed = solve_rates(rates, q, order, diffusion, use_native)
-    spread = None if spread is None else jnp.where(swap, 0, spread * factor)
-    return Front(
-        density, jnp.where(swap, 1, velocity * factor), spread, failed, trivial, frozen, swap
-    )
+    dual = is_dual_unitary(rates) | swap
+
+    def settled(value: Array, limit: float) -> Array:
+        """Dual-unitary gates reach the limit exactly. Their derivative still needs the solve."""
+        exact = limit + (value - jax.lax.stop_gradient(value))
+        return jnp.where(swap, limit, jnp.where(dual, exact, value * factor))
+
+    spread = None if spread is None else settled(spread, 0.0)
+    return Front(density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual)
 
 
 def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool, use_native: bool) -> Front:

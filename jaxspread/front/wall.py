@@ -1,5 +1,6 @@
 """The domain wall: what lies between the end of a string and the scrambled bulk."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..checks import AccuracyWarning, is_traced, known
+from ..digits import with_error
 from .hierarchy import bulk, excess_by_row
 from .process import binary_ensemble
 from .transport import checked_front
@@ -28,6 +30,8 @@ class DomainWall(eqx.Module):
         delta: The long-time OTOC correction for even and for odd ``s - t``. One is infinite if
             no end has that parity but sites behind an end do, as for iSWAP.
         mean_delta: Their mean over the density of ends, ``q^2 sum excess_k``.
+        error: A wall that holds an estimate of the error of each of these: twice its change from
+            two orders less. None at order 0.
     """
 
     excess: Float[Array, " order"]
@@ -35,6 +39,7 @@ class DomainWall(eqx.Module):
     norm: Array
     delta: Float[Array, " 2"]
     mean_delta: Array
+    error: "DomainWall | None" = None
 
     @property
     def order(self) -> int:
@@ -63,17 +68,22 @@ class DomainWall(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.excess) != 1:
             return f"DomainWall(excess of shape {np.shape(self.excess)})"
-        head = ", ".join(f"{x:.3g}" for x in self.excess[:4].tolist())
-        even, odd = self.delta.tolist()
+        error = self.error or jax.tree.map(lambda x: np.full(x.shape, np.inf), self)
+        head, depth, delta = (
+            list(map(with_error, np.ravel(x).tolist()[:4], np.ravel(dx).tolist()))
+            for x, dx in zip(_printed(self), _printed(error), strict=True)
+        )
         return (
-            f"DomainWall at order {self.order}: excess {head}, ...\n"
-            f"  mean depth {self.mean_depth:.4f}, delta {even:.6f} (even), {odd:.6f} (odd)"
+            f"DomainWall at order {self.order}: excess {', '.join(head)}, ...\n"
+            f"  mean depth {depth[0]}, delta {delta[0]} (even), {delta[1]} (odd)"
         )
 
 
-@eqx.filter_jit
-def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
-    """The wall of a stationary density; ``lower`` is that of two orders less, for the norm."""
+def _printed(wall: DomainWall) -> tuple[Array, Array, Array]:
+    return wall.excess, wall.mean_depth, wall.delta
+
+
+def _profile(density: Array, lower: Array | None, q: int) -> DomainWall:
     noise = 1000 * jnp.finfo(density.dtype).eps
     by_row = excess_by_row(density, q)
     excess, depths = by_row.sum(0), np.arange(1, by_row.shape[1] + 1)
@@ -81,7 +91,7 @@ def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
     depth = jnp.where(total > noise, (depths * abs(excess)).sum() / jnp.maximum(total, noise), 0)
 
     norm = jnp.zeros_like(total)
-    if density.shape[1] > 1:
+    if density.shape[1] > 1 and lower is not None:
         far = density.reshape(-1, 4)
         square = ((far - lower.reshape(-1, 1) * bulk(q, 2, far.dtype)[None, :]) ** 2).sum()
         norm = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
@@ -96,6 +106,24 @@ def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
         absent, jax.lax.stop_gradient(undefined), behind_ends / jnp.where(absent, 1, ends)
     )
     return DomainWall(excess, depth, norm, delta, q**2 * excess.sum())
+
+
+@eqx.filter_jit
+def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
+    """The wall of a stationary density. ``lower`` is that of two orders less."""
+    wall = _profile(density, lower, q)
+    if not wall.order:
+        return wall
+    coarse = _profile(lower, None, q)
+    coarse = eqx.tree_at(
+        lambda w: (w.excess, w.norm), coarse, (jnp.pad(coarse.excess, (0, 2)), wall.norm)
+    )
+    floor = 16 * jnp.finfo(density.dtype).eps
+
+    def error(high: Array, low: Array) -> Array:
+        return jax.lax.stop_gradient(jnp.where(high == low, 0, 2 * abs(high - low)) + floor)
+
+    return dataclasses.replace(wall, error=jax.tree.map(error, wall, coarse))
 
 
 def domain_wall(

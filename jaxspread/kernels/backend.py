@@ -41,8 +41,8 @@ class Backend:
             raise ValueError(f"the native kernel runs on CPUs, not on a {platform}; use 'xla'")
         if not builds:
             raise ValueError(
-                "the native kernel is not installed; reinstall jaxspread where there is a C++17 "
-                "compiler, or use the kernel 'xla'"
+                "the native kernel is not installed or does not load; reinstall jaxspread where "
+                "there is a C++17 compiler, or use the kernel 'xla'"
             )
         build = kernel.partition(":")[2] or builds[-1]
         if build not in builds:
@@ -140,6 +140,14 @@ class Backend:
         if self.mesh is None or state.shape[0] % self.devices:
             return state
         return jax.lax.with_sharding_constraint(state, NamedSharding(self.mesh, ROWS))
+
+    def placement(self, rows: int, device: Any) -> Any:
+        """Where a state with so many rows belongs: split, on every device, or on ``device``."""
+        if self.mesh is not None:
+            return NamedSharding(self.mesh, EVERYWHERE if rows % self.devices else ROWS)
+        # The oldest supported JAX may lack the function, and the newest deprecates the class.
+        single = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (single or jax.sharding.SingleDeviceSharding)(device)
 
     def replicate(self, tree: Any) -> Any:
         """Ask that every device, and so every host, get these small arrays whole."""

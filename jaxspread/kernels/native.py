@@ -3,6 +3,8 @@
 import ctypes
 import functools
 import importlib.metadata
+import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..exporting import portable
 from .xla import Sites
 
 _FILE = "libjaxspread_native.so"
@@ -30,12 +33,31 @@ def _find_library() -> Path | None:
     return None
 
 
+def _release(version: str) -> list[int]:
+    return [int(part) for part in re.findall(r"[0-9]+", version)[:3]]
+
+
 @functools.cache
 def _library() -> ctypes.CDLL | None:
     path = _find_library()
-    if path is None:
+    try:
+        return None if path is None else _load(path)
+    except (OSError, AttributeError) as error:
+        warnings.warn(
+            f"the native kernel does not load ({error}), so the slower XLA one is used; reinstall "
+            "jaxspread in this environment to rebuild it",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         return None
+
+
+def _load(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
+    library.jaxspread_jaxlib.restype = ctypes.c_char_p
+    built, present = library.jaxspread_jaxlib().decode(), importlib.metadata.version("jaxlib")
+    if _release(built) > _release(present):  # Registering it would stop the CPU back end.
+        raise OSError(f"it was built for jaxlib {built}, and this is {present}")
     for name in (
         "jaxspread_layer",
         "jaxspread_margins",
@@ -52,7 +74,7 @@ def _library() -> ctypes.CDLL | None:
 
 def instruction_sets() -> tuple[str, ...]:
     """The builds that this CPU can run, fastest last. Empty if the kernel is not installed."""
-    library = _library()
+    library = None if portable.value else _library()
     return _INSTRUCTION_SETS[: library.jaxspread_best_instruction_set() + 1] if library else ()
 
 

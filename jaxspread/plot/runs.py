@@ -11,11 +11,21 @@ from ..front.relaxation import measured_decay, relaxation_time, rounding_floor
 from .style import COLOURS, TIME, axes, dataset_of, label, panels, shades, whole_ticks
 
 
-def _by_site(run: Any, name: str) -> Any:
+def _by_site(run: Any, name: str | None) -> tuple[Any, str]:
+    """The dataset and the record to draw: by default the OTOC, divided by the echo under noise."""
+    run = run.to_xarray() if hasattr(run, "to_xarray") else run
+    name = name or (
+        "otoc_normalized" if "otoc_normalized" in getattr(run, "data_vars", ()) else "otoc"
+    )
     dataset = dataset_of(run, name)
     if dataset[name].dims != ("time", "site"):
         raise ValueError(f"this plot needs a value for each time and site, which {name!r} lacks")
-    return dataset
+    return dataset, name
+
+
+def _shape(dataset: Any) -> tuple[int, ...]:
+    """Rows and columns; a chain has one row."""
+    return (1, *np.atleast_1d(dataset.attrs.get("shape", dataset.sizes["site"])).tolist())[-2:]
 
 
 def _some(chosen: Sequence[int] | None, available: Any, count: int, what: str) -> list[int]:
@@ -27,14 +37,20 @@ def _some(chosen: Sequence[int] | None, available: Any, count: int, what: str) -
     return list(chosen)
 
 
-def light_cone(run: Any, name: str = "otoc", *, ax: Any = None) -> Any:
-    """A record as colour over sites and time.
+def light_cone(run: Any, name: str | None = None, *, ax: Any = None) -> Any:
+    """A record as colour over sites and time; by default the OTOC, over the echo under noise.
+
+    A grid is drawn as a grid: at a few times side by side, or at the last time on a given ``ax``.
 
     >>> run = js.evolve(js.brickwork(js.Poisson(0.6), 8), "X4", steps=6)
     >>> js.plot.light_cone(run).get_xlabel()
     'site'
     """
-    data, ax = _by_site(run, name)[name], axes(ax)
+    dataset, name = _by_site(run, name)
+    if min(_shape(dataset)) > 1:
+        last = None if ax is None else [int(dataset.time[-1])]
+        return np.ravel(snapshots(dataset, last, name, ax=ax))[-1]
+    data, ax = dataset[name], axes(ax)
     extent = (-0.5, data.shape[1] - 0.5, int(data.time[0]) - 0.5, int(data.time[-1]) + 0.5)
     top = 1.0 if name.startswith("otoc") else None  # The first site starts at up to 2.
     image = ax.imshow(
@@ -47,15 +63,20 @@ def light_cone(run: Any, name: str = "otoc", *, ax: Any = None) -> Any:
 
 
 def otoc(
-    run: Any, sites: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None
+    run: Any, sites: Sequence[int] | None = None, name: str | None = None, *, ax: Any = None
 ) -> Any:
     """The OTOC against time at some sites; by default a few from the operator outwards."""
-    data = _by_site(run, name)[name]
+    dataset, name = _by_site(run, name)
+    data, (rows, columns) = dataset[name], _shape(dataset)
     first, reached = int(data.values[0].argmax()), np.flatnonzero(data.values.any(0))
     outwards = range(first, max(first, reached.max(initial=0)) + 1)
+    if min(rows, columns) > 1:  # Along the operator's row, then down the last column.
+        outwards = [*range(first, first // columns * columns + columns - 1)]
+        outwards += range(first // columns * columns + columns - 1, rows * columns, columns)
     chosen, ax = _some(sites, outwards if sites is None else data.site, 5, "sites"), axes(ax)
     for site, colour in zip(chosen, shades(len(chosen)), strict=True):
-        ax.plot(data.time, data.sel(site=site), "o-", ms=3, color=colour, label=f"site {site}")
+        text = f"site {site}" + f" {divmod(site, columns)}" * (min(rows, columns) > 1)
+        ax.plot(data.time, data.sel(site=site), "o-", ms=3, color=colour, label=text)
     ax.set(xlabel=TIME, ylabel=label(name))
     whole_ticks(ax.xaxis)
     ax.legend()
@@ -96,24 +117,32 @@ def relaxation(run: Any, gates: Any = None, *, ax: Any = None) -> Any:
 
 
 def size_distribution(run: Any, times: Sequence[int] | None = None, *, ax: Any = None) -> Any:
-    """The weight of each operator size, at some times."""
-    data = dataset_of(run, "size_distribution")["size_distribution"]
+    """The share of the weight that each operator size holds, at some times."""
+    run = run.to_xarray() if hasattr(run, "to_xarray") else run
+    name = "size_distribution"
+    name += "_normalized" * (f"{name}_normalized" in getattr(run, "data_vars", ()))
+    data = dataset_of(run, name)[name]
+    totals = data.sum("size")
+    noisy, data = (
+        name.endswith("normalized") or totals.min() < 0.999,
+        data / totals.where(totals > 0, 1),
+    )
     later = data.time[1:] if times is None and len(data.time) > 1 else data.time
     chosen, ax = _some(times, later, 5, "times"), axes(ax)
     for time, colour in zip(chosen, shades(len(chosen)), strict=True):
         ax.plot(data["size"], data.sel(time=time), "o-", ms=3, color=colour, label=f"$t = {time}$")
-    ax.set(xlabel="size (non-identity sites)", ylabel="weight")
+    ax.set(xlabel="size (non-identity sites)", ylabel="weight / echo" if noisy else "weight")
     whole_ticks(ax.xaxis)
     ax.legend()
     return ax
 
 
 def snapshots(
-    run: Any, times: Sequence[int] | None = None, name: str = "otoc", *, ax: Any = None
+    run: Any, times: Sequence[int] | None = None, name: str | None = None, *, ax: Any = None
 ) -> Any:
     """A record over the sites of a grid, one panel per time. ``ax`` holds one axes for each."""
-    dataset = _by_site(run, name)
-    shape = (1, *np.atleast_1d(dataset.attrs["shape"]))[-2:]
+    dataset, name = _by_site(run, name)
+    shape = _shape(dataset)
     chosen = _some(times, dataset.time, 4 if ax is None else np.size(ax), "times")
     row = panels(1, len(chosen), 2.6, 2.6) if ax is None else np.ravel(ax)
     if len(row) != len(chosen):

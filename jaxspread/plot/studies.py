@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..digits import with_error
 from ..studies.validation import OTOC_FORMS
 from .runs import light_cone, relaxation
 from .style import COLOURS, TIME, axes, dataset_of, label, panels, whole_ticks
@@ -123,15 +124,17 @@ def _orders(dataset: Any, front: dict[str, Any] | None, ax: Any) -> None:
     ):
         values = dataset[name].values
         gaps = np.maximum(abs(values[:-1] - values[-1]), 1e-16)
+        error = float(front.get(f"{name}_error", 2 * gaps[-1] if len(gaps) else "inf"))
         ax.semilogy(
             dataset["order"][:-1],
             gaps,
             marker,
             color=colour,
-            label=f"${symbol}$ = {values[-1]:.8g}",
+            label=f"${symbol}$ = {with_error(values[-1], error)}",
         )
     for name, slope in list(front["velocity_gradient"].items())[:4]:
-        ax.plot([], [], " ", label=f"$dv_B/d$({label(name)}) = {slope:.5g}")
+        error = float(front.get("velocity_gradient_error", {}).get(name, "inf"))
+        ax.plot([], [], " ", label=f"$dv_B/d$({label(name)}) = {with_error(slope, error)}")
     whole_ticks(ax.xaxis)
     ax.legend()
 

@@ -11,6 +11,7 @@ TIME = "time $t$ (layers)"
 LABELS = {
     "otoc": "OTOC $C$",
     "otoc_normalized": "OTOC / echo",
+    "total_weight": "echo",
     "butterfly_velocity": "butterfly velocity $v_B$",
     "diffusion_constant": "diffusion constant $D$",
     "relaxation_time": r"relaxation time $\tau_b$",
@@ -57,6 +58,9 @@ def shades(count: int) -> Any:
 def dataset_of(result: Any, name: str) -> Any:
     """A result or a loaded file as a dataset that has the variable ``name``."""
     dataset = result.to_xarray() if hasattr(result, "to_xarray") else result
+    for axis in ("time", "site", "size"):  # It gave way to an observable of the same name.
+        if f"{axis}_" in getattr(dataset, "dims", ()) and axis in dataset.data_vars:
+            dataset = dataset.drop_vars(axis).rename({f"{axis}_": axis})
     if name not in getattr(dataset, "data_vars", ()):
         raise ValueError(f"this plot needs a result that recorded {name!r}; add it to observe")
     return dataset

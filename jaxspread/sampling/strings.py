@@ -163,7 +163,7 @@ def sample_strings(
     masks = thresholds(
         np.stack([_transition(binary_ensemble(gates)) for gates in circuit.ensembles])
     )
-    strings, weights = parse_operator(operator, circuit.sites, circuit.q)
+    strings, weights = parse_operator(operator, circuit.sites, circuit.q, circuit.shape)
     require_memory(
         80 * (steps + 1) * circuit.sites, "the table of results", "use fewer steps or sites"
     )

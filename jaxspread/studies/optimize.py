@@ -21,6 +21,8 @@ from .ranges import Range
 if TYPE_CHECKING:
     import xarray
 
+_COLUMNS = ("start", "step", "steps", "loss", "value", "converged")
+
 _Point = tuple[np.ndarray, float, np.ndarray]
 """Free variables, the loss there, and its gradient."""
 
@@ -68,8 +70,9 @@ def _descend(
     yield here
     while True:
         free, loss, slope = here
-        step, state = update(slope, state, free)
-        step = np.asarray(step)
+        with plain_errors():
+            step, state = update(slope, state, free, loss)
+            step = np.asarray(step)
         if not search:
             yield (here := evaluate(free + step))
             continue
@@ -177,7 +180,18 @@ def optimize(
         return free, float(value), slope
 
     transform = optimizer or optax.lbfgs(linesearch=None)
-    stepper = (transform, jax.jit(transform.update), optimizer is None)
+    if not hasattr(transform, "update"):
+        raise ValueError(f"optimizer must be made by Optax, as optax.adam(0.1); got {optimizer!r}")
+
+    @jax.jit
+    def update(slope: Array, state: Any, free: Array, value: Array) -> Any:
+        """Line searches and Polyak's step ask for the loss as well as its gradient."""
+        extras = {"value": jnp.asarray(value, free.dtype), "grad": slope}
+        return optax.with_extra_args_support(transform).update(
+            slope, state, free, value_fn=lambda x: loss(x)[0], **extras
+        )
+
+    stepper = (transform, update, optimizer is None)
     paths, converged = [], []
     with progress_bar(len(points), "start", progress) as bar:
         for free, _ in flat:
@@ -226,7 +240,10 @@ def _collect(
     padded = [path + path[-1:] * (length - len(path)) for path in paths]
     best = min(range(len(paths)), key=lambda k: paths[k][-1][0])
     _, value, parameters = paths[best][-1]
-    columns = {name: [[row[2][name] for row in path] for path in padded] for name in parameters}
+    columns = {
+        netcdf.free_name(name, _COLUMNS): [[row[2][name] for row in path] for path in padded]
+        for name in parameters
+    }
     columns["loss"] = [[row[0] for row in path] for path in padded]
     if value.ndim == 0:
         columns["value"] = [[row[1] for row in path] for path in padded]

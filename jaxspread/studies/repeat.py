@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..checks import float_type
@@ -53,10 +54,11 @@ def repeat(result: Any) -> Any:
     start, q = settings.pop("start"), settings["circuit"].q
     if "weights" in start:
         operator = {text: np.sqrt(weight) for text, weight in start["weights"].items()}
-    elif "initial_weights" in dataset:
+    elif (name := netcdf.free_name("initial_weights", settings["observe"])) in dataset:
         layout = Layout.balanced([Levels(q, tuple(group)) for group in start["levels"]])
-        values = jax.device_put(dataset["initial_weights"].values.reshape(layout.shape))
-        operator = Weights(values, layout, time=start["time"])
+        values = jax.device_put(dataset[name].values.reshape(layout.shape))
+        exponent = jnp.asarray(start["exponent"], values.dtype) if "exponent" in start else None
+        operator = Weights(values, layout, time=start["time"], exponent=exponent)
     else:
         raise ValueError(
             "this run began from weights spread over several hosts, which were not saved"

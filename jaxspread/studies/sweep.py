@@ -148,7 +148,7 @@ def sweep(
         order: Passed to the quantities that take one.
         path: A netCDF file that is saved after each chunk, and resumed if it exists.
         chunk: Points per batch. By default as many as suit the device and fit its memory.
-        devices: By default all the devices of this host.
+        devices: By default all those of this host, or the one that ``jax.default_device`` set.
         progress: Show a progress bar; None means only on a terminal or in a notebook.
 
     >>> table = js.sweep(js.Poisson, {"alpha": [0.0, 0.6]}, js.butterfly_velocity, gradient=True)
@@ -158,7 +158,8 @@ def sweep(
     import xarray
 
     axes, functions = _read_grid(make, grid), read_quantities(quantities, order)
-    if clash := set(functions) & {*axes, "finished"}:
+    slopes = {f"d_{name}_d_{axis}" for name in functions for axis in axes if gradient}
+    if clash := set(functions) & {*axes, "finished", *slopes}:
         raise ValueError(f"a quantity cannot be named {clash.pop()!r}; that name is taken")
     chunk = None if chunk is None else integer("chunk", chunk, 1)
     settings = {"make": make, "grid": axes, "quantities": functions, "gradient": bool(gradient)}
@@ -170,6 +171,9 @@ def sweep(
     shape = tuple(map(len, axes.values()))
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), -1).reshape(-1, len(axes))
     evaluate = point_function(make, list(axes), functions, gradient)
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if not devices and hasattr(chosen, "platform"):
+        devices = [chosen]
     devices = devices or jax.local_devices(backend=default_device().platform)
     program, size, place = _compile(
         evaluate, (len(points), len(axes)), devices[: len(points)], chunk

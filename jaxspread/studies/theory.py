@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import AccuracyWarning
+from ..checks import AccuracyWarning, default_float
+from ..digits import with_error
 from ..ensembles.base import Ensemble
 from ..front.relaxation import relaxation_time
 from ..front.transport import butterfly_velocity, checked_front
@@ -45,6 +46,12 @@ def _slopes(gates: Ensemble, order: int, side: str) -> dict[str, float]:
     return slopes
 
 
+def _error(by_order: list[float]) -> float:
+    """Twice the last change with the order, and never less than rounding."""
+    change = abs(by_order[-1] - by_order[-2]) if len(by_order) > 1 else math.inf
+    return 2 * change + 16 * float(np.finfo(default_float()).eps)
+
+
 def front_figures(
     gates: Ensemble, order: int, tol: float = 1e-3, side: str = "right"
 ) -> tuple[dict[str, Any], list[str]]:
@@ -58,11 +65,19 @@ def front_figures(
             "butterfly_velocity": [float(front.velocity) for front in fronts],
             "diffusion_constant": [np.asarray(front.diffusion).item() for front in fronts],
             "velocity_gradient": _slopes(gates, order, side),
+            "velocity_gradient_error": {},
             "relaxation_time": float(relaxation_time(gates)),
             "wall": None,
         }
+        lower = _slopes(gates, order - 2, side) if order else {}
+        for name, slope in figures["velocity_gradient"].items():
+            figures["velocity_gradient_error"][name] = _error([lower.get(name, math.inf), slope])
+        for name in ("butterfly_velocity", "diffusion_constant"):
+            figures[f"{name}_error"] = _error(figures[name])
         if fronts[-1].trivial or fronts[-1].swap:
             return figures, ["these gates never grow an operator, so there is no stationary wall"]
+        if any(front.failed for front in fronts):
+            return figures, ["these gates are too close to SWAP for their wall to be solved for"]
         wall = profile_of(fronts[-1].density, fronts[-2:][0].density, gates.q)
         wall = jax.device_get(wall)
         figures["wall"] = {
@@ -75,6 +90,9 @@ def front_figures(
             "mean_delta": float(wall.mean_delta),
             "norm": float(wall.norm),
         }
+        for name in ("excess", "mean_depth", "delta", "mean_delta"):
+            unknown = np.full(np.shape(getattr(wall, name)), math.inf)
+            figures["wall"][f"{name}_error"] = getattr(wall.error, name, unknown).tolist()
     if not figures["wall"]["resolved"]:
         notes.append(f"order {order} is too low to resolve n_DW, which is a lower bound; raise it")
     return figures, notes
@@ -85,40 +103,44 @@ def transport_rows(figures: dict[str, Any]) -> Rows:
     rows = [
         ("Butterfly velocity v_B (sites per layer) and diffusion constant D, infinite chain", "")
     ]
-    values = zip(
-        figures["orders"], figures["butterfly_velocity"], figures["diffusion_constant"], strict=True
-    )
-    rows += [(f"order {n}", f"v_B = {v:<15.10g} D = {d:.10g}") for n, v, d in values]
-    return rows + [
-        (f"dv_B/d({name})", f"{slope:.8g}") for name, slope in figures["velocity_gradient"].items()
-    ]
+    velocities, diffusions = figures["butterfly_velocity"], figures["diffusion_constant"]
+    errors = [figures[f"{name}_error"] for name in ("butterfly_velocity", "diffusion_constant")]
+    for order, v, d in zip(figures["orders"], velocities, diffusions, strict=True):
+        v_text = with_error(v, abs(v - velocities[-1]) + errors[0])
+        d_text = with_error(d, abs(d - diffusions[-1]) + errors[1])
+        rows.append((f"order {order}", f"v_B = {v_text:<24} D = {d_text}"))
+    slopes, errors = figures["velocity_gradient"], figures["velocity_gradient_error"]
+    return rows + [(f"dv_B/d({name})", with_error(slopes[name], errors[name])) for name in slopes]
 
 
 def wall_rows(wall: dict[str, Any]) -> Rows:
     """The stationary wall."""
     bound = "" if wall["resolved"] else "at least "
-    even, odd = wall["delta"]
+    even, odd = map(with_error, wall["delta"], wall["delta_error"])
+    depth, mean = (with_error(wall[k], wall[f"{k}_error"]) for k in ("mean_depth", "mean_delta"))
+    excess = ", ".join(map(with_error, wall["excess"][:4], wall["excess_error"]))
     return [
         (
             f"width n_DW (excess > {wall['tol']:g})",
-            f"{bound}{wall['width']} sites, mean depth {wall['mean_depth']:.4f}",
+            f"{bound}{wall['width']} sites, mean depth {depth}",
         ),
-        (
-            "OTOC correction delta",
-            f"{even:.6f} (s-t even), {odd:.6f} (odd), {wall['mean_delta']:.6f} (mean)",
-        ),
-        ("stationary excess, k = 1..4", profile_text(wall["excess"])),
+        ("OTOC correction delta", f"{even} (s-t even), {odd} (odd), {mean} (mean)"),
+        ("stationary excess, k = 1..4", excess or "none at order 0"),
     ]
 
 
 def profile_text(excess: list[float]) -> str:
-    """The first entries of a profile."""
-    return " ".join(f"{x:10.3e}" for x in excess[:4]).strip() or "none at order 0"
+    """The first entries of a profile that was measured at one time."""
+    return ", ".join(f"{x:.3e}" for x in excess[:4]) or "none"
 
 
-def decay_text(time: float) -> str:
+def decay_text(time: float, factor_error: float = 0.0) -> str:
     """A decay time with its factor per layer."""
-    return f"{time:.4f} layers (x {math.exp(-1 / time) if time else 0:.5f} per layer)"
+    factor = math.exp(-1 / time) if time else 0
+    if not factor_error or not 0 < factor < 1:
+        return f"{time:.4f} layers (x {factor:.5f} per layer)"
+    time_text = with_error(time, time**2 * factor_error / factor)
+    return f"{time_text} layers (x {with_error(factor, factor_error)} per layer)"
 
 
 def as_text(rows: Rows) -> str:

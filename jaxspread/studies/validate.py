@@ -57,17 +57,23 @@ def _measure_wall(
             found[k] += behind.reshape(-1, 2, 2**k)[:, 1].sum()
             total[k] += behind.sum()
     mean = np.asarray(run["right_end"], float) @ np.arange(sites)
+    speeds = (mean[2:] - mean[:-2]) / 2
     return {
         "method": method,
         "sites": sites,
         "steps": steps,
         "excess": (found[total > 0] / total[total > 0] - (1 - 1 / q**2)).tolist(),
-        "velocity": float(mean[-1] - mean[-3]) / 2,
+        "velocity": float(speeds[-1]),
+        "velocity_error": 2 * float(np.ptp(speeds[-5:])) if len(speeds) > 1 else math.inf,
     }
 
 
 def _relaxation(distances: np.ndarray, bound: float | None) -> dict[str, Any]:
     found: dict[str, Any] = measured_decay(distances)._asdict()
+    # The same fit without its last two layers shows how far it has settled.
+    used = int(np.argmin(np.append(distances > rounding_floor(distances.dtype), False)))
+    earlier = measured_decay(distances[: used - 2]).factor if used > 3 else math.inf
+    found["factor_error"] = 2 * abs(found["factor"] - earlier)
     if bound is not None:
         factor = math.exp(-1 / bound) if bound else 0.0
         allowed = factor * distances[:-1] + rounding_floor(distances.dtype)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from ..digits import with_error
 from ..files import netcdf
 from ..files.atomic import PathLike
 from .theory import Rows, as_text, decay_text, json_safe, profile_text, transport_rows, wall_rows
@@ -42,7 +43,12 @@ class Validation(eqx.Module):
         if front is not None:
             rows.append(("bound tau_b", decay_text(front["relaxation_time"])))
         rows.append(
-            ("measured", decay_text(found["time"]) if found["layers"] else "binary after one layer")
+            (
+                "measured",
+                decay_text(found["time"], found["factor_error"])
+                if found["layers"]
+                else "binary after one layer",
+            )
         )
         if front is None:
             last = self["binary_distance"][-1]
@@ -89,7 +95,7 @@ class Validation(eqx.Module):
             rows.append(
                 (
                     f"{long['method']}, {long['sites']} sites, t = {long['steps']}",
-                    f"v_B = {long['velocity']:.6g}",
+                    f"v_B = {with_error(long['velocity'], long['velocity_error'])}",
                 )
             )
         return rows

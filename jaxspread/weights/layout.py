@@ -57,7 +57,7 @@ class Layout:
         """For each row and each column: ``of_site(site)[level]``, combined over its sites."""
         return [
             functools.reduce(
-                lambda table, site: combine.outer(table, of_site(site)).ravel(),
+                lambda table, site: combine(table[:, None], of_site(site)[None, :]).ravel(),
                 half,
                 np.array([start]),
             )

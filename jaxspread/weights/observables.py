@@ -12,11 +12,11 @@ from jax import Array
 
 from ..paulis.labels import commutation_phases
 from ..paulis.parsing import parse_probe, parse_string
-from .tensor import Weights
+from .store import Store
 
 
 class Observable(eqx.Module):
-    """A function from `Weights` to an array, written with JAX.
+    """A function from the weights, in any `Store`, to an array, written with JAX.
 
     Its key in a run is its ``name`` if it has one, else its class name in snake case. ``axes``
     names the axes of the result in saved files. ``scratch`` is the working memory that it
@@ -27,7 +27,7 @@ class Observable(eqx.Module):
     scratch: ClassVar[float] = 0.0
 
     @abc.abstractmethod
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         """The value for one state."""
 
 
@@ -58,7 +58,7 @@ class OTOC(Observable):
     @property
     def placed(self) -> bool:
         """Whether the probe names its sites."""
-        return re.search(r"[A-Za-z][0-9]", self.probe) is not None
+        return re.search(r"(?<![-^0-9])[0-9]", self.probe) is not None
 
     def phases(self, sites: int, q: int) -> dict[int, np.ndarray]:
         """For each site of the probe, its commutation phase with each label."""
@@ -67,17 +67,22 @@ class OTOC(Observable):
         )
         return {site: commutation_phases(q, np.array([label]))[0] for site, label in string}
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         phases = self.phases(weights.sites, weights.q)
-        if self.placed:
-            value = weights.total() - weights.mean_of_product(phases)
-        else:
+
+        def otoc(weights: Store) -> Array:
+            if self.placed:
+                return weights.total() - weights.mean_of_product(phases)
             table = (1 - np.real(phases[0])).astype(weights.dtype)
-            value = (weights.site_marginals() * table[None, :]).sum(1)
-        if not self.normalize:
-            return value
-        total = weights.total()
-        return value / jnp.where(total > 0, total, 1)
+            return (weights.site_marginals() * table[None, :]).sum(1)
+
+        return _per_weight(otoc, weights) if self.normalize else otoc(weights)
+
+
+def _per_weight(quantity: Callable[[Store], Array], weights: Store) -> Array:
+    weights = weights.unscaled()
+    total = weights.total()
+    return quantity(weights) / jnp.where(total > 0, total, 1)
 
 
 class Occupation(Observable):
@@ -85,8 +90,34 @@ class Occupation(Observable):
 
     axes = ("site",)
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.site_marginals()[:, 1:].sum(1)
+
+
+class Normalized(Observable):
+    """Another observable, linear in the weights, divided by the total weight that noise leaves.
+
+    Its key is the other's with "_normalized" added. It holds even after the echo has underflowed.
+
+    >>> noisy = js.brickwork(js.Haar(), 4, noise=js.Depolarizing(0.1))
+    >>> run = js.evolve(noisy, "X1", 3, observe=js.Normalized(js.SizeDistribution()))
+    >>> round(float(run["size_distribution_normalized"][-1].sum()), 9)
+    1.0
+    """
+
+    observable: Callable[[Store], Array]
+
+    def __check_init__(self) -> None:
+        if isinstance(self.observable, type) or not callable(self.observable):
+            raise ValueError(f"Normalized takes an observable, got {self.observable!r:.60}")
+
+    @property
+    def name(self) -> str:
+        """Its key in a run."""
+        return f"{_name(self.observable)}_normalized"
+
+    def __call__(self, weights: Store) -> Array:
+        return _per_weight(self.observable, weights)
 
 
 class BinaryDistance(Observable):
@@ -94,7 +125,7 @@ class BinaryDistance(Observable):
 
     scratch = 3.0  # With XLA on a CPU. The plan knows where it is less.
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.binary_distance()
 
 
@@ -103,7 +134,7 @@ class RightEnd(Observable):
 
     axes = ("site",)
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.right_end()
 
 
@@ -112,7 +143,7 @@ class LeftEnd(Observable):
 
     axes = ("site",)
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.left_end()
 
 
@@ -121,23 +152,39 @@ class SizeDistribution(Observable):
 
     axes = ("size",)
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.size_distribution()
 
 
 class TotalWeight(Observable):
     """The sum of all weights: 1 without noise, and the echo with it."""
 
-    def __call__(self, weights: Weights) -> Array:
+    def __call__(self, weights: Store) -> Array:
         return weights.total()
 
 
-Observables = dict[str, Callable[[Weights], Array]]
+class LogTotalWeight(Observable):
+    """The natural logarithm of the echo, for when that is too small to represent."""
+
+    def __call__(self, weights: Store) -> Array:
+        return weights.log_total()
+
+
+Observables = dict[str, Callable[[Store], Array]]
 
 
 def _name(observable: Any) -> str:
     class_name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(observable).__name__).lower()
     return getattr(observable, "name", None) or getattr(observable, "__name__", class_name)
+
+
+def axes_of(observable: Any) -> tuple[str, ...] | None:
+    """The names of the axes of an observable's value, if it states them."""
+    if isinstance(observable, Normalized):
+        return axes_of(observable.observable)
+    if isinstance(observable, OTOC):
+        return () if observable.placed else ("site",)
+    return getattr(observable, "axes", None)
 
 
 def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observables:

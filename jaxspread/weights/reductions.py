@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..checks import is_traced
 from ..kernels.backend import Backend
 from .layout import Layout
 
@@ -83,16 +85,19 @@ def size_distribution(values: Array, layout: Layout) -> Array:
     return _sum_by(joint.ravel(), total.ravel(), len(layout.levels) + 1)
 
 
-def product_mean(values: Array, layout: Layout, factors: Mapping[int, np.ndarray]) -> Array:
+def product_mean(values: Array, layout: Layout, factors: Mapping[int, Any]) -> Array:
     """The real part of the sum over strings of weight times ``factors[site][label]``."""
+    xp: Any = jnp if is_traced(factors) else np
     idle = math.prod(f[0] for site, f in factors.items() if layout.levels[site].count == 1)
 
-    def of_site(site: int) -> np.ndarray:
+    def of_site(site: int) -> Any:
         levels = layout.levels[site]
-        return levels.averages() @ factors[site] if site in factors else np.ones(levels.count)
+        if site not in factors:
+            return np.ones(levels.count)
+        return (levels.averages() * factors[site][None, :]).sum(1)
 
-    rows, columns = layout.tables(of_site, np.multiply, 1 + 0j)
-    rows, columns = (np.stack([np.real(z), np.imag(z)], 1) for z in (np.conj(rows * idle), columns))
+    rows, columns = layout.tables(of_site, xp.multiply, 1 + 0j)
+    rows, columns = (xp.stack([xp.real(z), xp.imag(z)], 1) for z in ((rows * idle).conj(), columns))
     return (rows.astype(values.dtype) * _matmul(values, jnp.asarray(columns, values.dtype))).sum()
 
 

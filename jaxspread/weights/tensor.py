@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,19 +15,20 @@ from ..kernels.backend import Backend
 from ..memory import format_bytes, require_memory
 from ..paulis.labels import string_name
 from ..paulis.levels import Levels
-from ..paulis.parsing import parse_string
+from ..paulis.strings import String
 from . import reductions
 from .layout import Layout, entry_count
 from .regroup import binary_distance, regroup
+from .scale import magnitude, scaled
+from .store import Factors, Store
 
 _compiled = eqx.filter_jit
 
 
-class Weights(eqx.Module):
-    """The weight ``<|gamma_p|^2>`` of every Pauli string p, however it is stored.
+class Weights(Store):
+    """The weights of all strings as one exact array. `Store` has the queries.
 
-    No query but `to_dense` expands a compact state. ``time`` counts the layers applied so far;
-    it is not set in the weights that an observable sees during a run.
+    No query but `to_dense` expands a compact state.
 
     >>> weights = js.evolve(js.brickwork(js.Haar(), 4), "X1", steps=1).weights
     >>> round(float(weights["Z1 Y2"]) * 15, 9), float(weights["Z0"])
@@ -36,8 +37,20 @@ class Weights(eqx.Module):
 
     values: Float[Array, "rows columns"]
     layout: Layout = eqx.field(static=True)
-    backend: Backend = eqx.field(static=True, default=Backend())
-    time: int = eqx.field(static=True, default=0)
+    backend: Backend = eqx.field(static=True)
+    time: int = eqx.field(static=True)
+    exponent: Array | None
+
+    def __init__(
+        self,
+        values: Array,
+        layout: Layout,
+        backend: Backend | None = None,
+        time: int = 0,
+        exponent: Any = None,
+    ) -> None:
+        self.values, self.layout, self.backend = values, layout, backend or Backend()
+        self.time, self.exponent = time, exponent
 
     @staticmethod
     def from_dense(values: Any, q: int = 2, time: int = 0) -> "Weights":
@@ -59,17 +72,14 @@ class Weights(eqx.Module):
 
     @property
     def sites(self) -> int:
-        """The number of sites."""
         return len(self.levels)
 
     @property
     def q(self) -> int:
-        """The dimension of each site."""
         return self.levels[0].q
 
     @property
     def dtype(self) -> np.dtype:
-        """The precision."""
         return np.dtype(self.values.dtype)
 
     @property
@@ -77,60 +87,45 @@ class Weights(eqx.Module):
         """The memory that the weights take, over all devices."""
         return math.prod(self.values.shape) * self.dtype.itemsize
 
-    def __getitem__(self, string: str) -> Array:
-        """The weight of one string."""
-        row, column, share = self.layout.locate(parse_string(string, self.sites, self.q))
+    def _weight(self, string: String) -> Array:
+        row, column, share = self.layout.locate(string)
         rows = _compiled(reductions.rows_of)(self.values, np.array([row], np.int32), self.backend)
-        return rows[0, column] * share
+        return scaled(rows[0, column] * share, self.exponent)
 
     @_compiled
-    def total(self) -> Array:
-        """The sum of all weights: 1 without noise, and the echo with it."""
+    def _total(self) -> Array:
         return self.backend.margins(self.values)[0].sum()
 
     @_compiled
-    def site_marginals(self) -> Float[Array, "sites labels"]:
-        """The weight of each label on each site."""
+    def _site_marginals(self) -> Array:
         return reductions.site_marginals(self.values, self.layout, self.backend)
 
-    def marginal(self, sites: int | Sequence[int]) -> Array:
-        """The joint weights of the labels on some sites, with one axis of length q^2 for each."""
-        chosen = tuple(
-            integer("a site", site, 0) for site in np.atleast_1d(np.array(sites, object))
-        )
-        if len(set(chosen)) != len(chosen) or max(chosen, default=0) >= self.sites:
-            raise ValueError(f"sites must be distinct and from 0 to {self.sites - 1}, got {chosen}")
-        needed = 2 * self.dtype.itemsize * self.q ** (2 * len(chosen))
-        require_memory(needed, f"a marginal on {len(chosen)} sites", "choose fewer sites")
-        return _compiled(reductions.joint_marginal)(self.values, self.layout, chosen)
+    def _marginal(self, sites: tuple[int, ...]) -> Array:
+        return _compiled(reductions.joint_marginal)(self.values, self.layout, sites)
 
-    def mean_of_product(self, factors: Mapping[int, Any]) -> Array:
-        """``Re sum_p rho_p prod_site factors[site][label of p on site]``, for NumPy factors."""
-        tables = {site: np.asarray(factor) for site, factor in factors.items()}
-        for site, table in tables.items():
-            if not 0 <= site < self.sites or table.shape != (self.q**2,):
-                raise ValueError(f"give {self.q**2} factors for sites from 0 to {self.sites - 1}")
-        return reductions.product_mean(self.values, self.layout, tables)
+    def _product(self, factors: Factors) -> tuple[Array, None]:
+        return reductions.product_mean(self.values, self.layout, factors), None
 
     @_compiled
-    def right_end(self) -> Float[Array, " sites"]:
-        """The weight of strings whose highest non-identity site is each site."""
-        return reductions.end_density(self.values, self.layout, self.backend, right=True)
+    def _end(self, right: bool) -> Array:
+        return reductions.end_density(self.values, self.layout, self.backend, right)
 
     @_compiled
-    def left_end(self) -> Float[Array, " sites"]:
-        """The weight of strings whose lowest non-identity site is each site."""
-        return reductions.end_density(self.values, self.layout, self.backend, right=False)
-
-    @_compiled
-    def size_distribution(self) -> Array:
-        """The weight of strings with 0, 1, ..., ``sites`` non-identity sites."""
+    def _sizes(self) -> Array:
         return reductions.size_distribution(self.values, self.layout)
 
     @_compiled
-    def binary_distance(self) -> Array:
-        """The 2-norm, over all strings, of the weights minus their `binary_projection`."""
+    def _binary_distance(self) -> Array:
         return binary_distance(self.values, self.layout, self.backend)
+
+    def astype(self, dtype: np.dtype) -> "Weights":
+        """These weights in another precision. Their scale is taken out before any is rounded."""
+        values, exponent = self.values, self.exponent
+        if exponent is not None and dtype.itemsize < self.dtype.itemsize:
+            shift = magnitude(self._total())
+            values, exponent = scaled(values, -shift), exponent + shift
+        exponent = None if exponent is None else exponent.astype(dtype)
+        return Weights(values.astype(dtype), self.layout, self.backend, self.time, exponent)
 
     def binary_projection(self) -> "Weights":
         """These weights with the non-identity labels of each site evened out."""
@@ -147,12 +142,13 @@ class Weights(eqx.Module):
         layout = Layout.balanced(levels, backend.devices if entries % backend.devices == 0 else 1)
         values = _compiled(regroup)(self.values, self.layout, layout, backend, backend)
         kept = backend if entries % backend.devices == 0 else Backend()
-        return Weights(values, layout, kept, self.time)
+        return Weights(values, layout, kept, self.time, self.exponent)
 
     def to_dense(self) -> Float[Array, " strings"]:
         """All ``q^(2 sites)`` weights, flat, with site 0 as the slowest index."""
         full = (Levels.full(self.q),) * self.sites
-        return (self if self.levels == full else self.with_levels(full)).values.ravel()
+        values = (self if self.levels == full else self.with_levels(full)).values
+        return scaled(values.ravel(), self.exponent)
 
     def largest(self, count: int = 10) -> list[tuple[str, float]]:
         """Up to ``count`` strings of non-zero weight, heaviest first, with their weights."""
@@ -162,8 +158,9 @@ class Weights(eqx.Module):
                 "largest returns text, so it needs one run, outside jit, grad and vmap"
             )
         found = _compiled(reductions.largest_entries)(self.values, self.layout, self.backend, count)
+        exponent = 0 if self.exponent is None else int(self.exponent)
         strings = (
-            (name, weight)
+            (name, math.ldexp(weight, exponent))
             for weight, row, column in zip(*(np.asarray(a).tolist() for a in found), strict=True)
             if weight > 0
             for name in self._names(row * self.layout.shape[1] + column)
@@ -187,4 +184,12 @@ class Weights(eqx.Module):
         # On several hosts a query is collective, and printing must not be.
         if is_traced(self) or self.values.ndim != 2 or self.backend.mesh is not None:
             return head
-        return "\n".join([head, *(f"  {weight:.6f}  {name}" for name, weight in self.largest(5))])
+        return "\n".join(
+            [
+                head,
+                *(
+                    f"  {weight:{'.6f' if weight > 1e-4 else '.2e'}}  {name}"
+                    for name, weight in self.largest(5)
+                ),
+            ]
+        )

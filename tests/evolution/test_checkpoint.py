@@ -95,7 +95,7 @@ def test_damage_and_newer_formats_are_refused(tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             js.evolve(RING, "X5", 3, checkpoint=tmp_path)
     np.savez(
-        file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 2})}
+        file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 3})}
     )
     with pytest.raises(ValueError, match="upgrade"):
         js.evolve(RING, "X5", 3, checkpoint=tmp_path)

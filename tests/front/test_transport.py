@@ -6,6 +6,8 @@ import reference
 from cases import COMPLEX_PHASES, LOPSIDED, assert_close
 
 import jaxspread as js
+from jaxspread.front.hierarchy import layer_change
+from jaxspread.front.process import rates_of
 from jaxspread.front.stationary import solve_front
 from jaxspread.kernels import native
 
@@ -149,3 +151,31 @@ def test_refusals():
         jax.vmap(lambda a: js.butterfly_velocity(js.Poisson(a), 2))(
             jnp.array([0.5, 1.5])
         ).block_until_ready()
+
+
+@pytest.mark.parametrize("use_native", [True, False])
+def test_dual_unitary_gates(use_native):
+    quarter = np.pi / 4
+    for gate in (
+        js.gates.fsim(2 * quarter, 3.0),
+        js.gates.canonical(quarter, quarter, 0.99 * quarter),
+    ):
+        front = solve_front(js.LocalTwirl(gate), 8, "right", True, use_native)
+        assert (front.velocity, front.diffusion) == (1, 0)
+        assert not any(flag for flag, _ in front.problems())
+
+
+def test_gates_close_to_swap_equal_a_direct_solve():
+    gates = js.LocalTwirl(js.gates.fsim(1.55, 3.1))
+    change = layer_change(rates_of(gates.binary_transition(), "right"), 2, 8)
+    layer = jax.vmap(lambda x: x[::-1] + change(x))(np.eye(512).reshape(512, 2, 256))
+    density = np.linalg.solve(np.eye(512) - layer.reshape(512, 512).T + 1, np.ones(512))
+    assert_close(js.butterfly_velocity(gates, 8), density[:256].sum() - density[256:].sum(), 1e-10)
+    assert 1 - 1e-6 < js.butterfly_velocity(gates) < 1
+
+
+def test_printed_errors_cover_the_limit():
+    wall, limit = js.domain_wall(js.Poisson(0.6)), js.domain_wall(js.Poisson(0.6), 18)
+    for name in ("mean_depth", "delta", "mean_delta"):
+        assert (abs(getattr(wall, name) - getattr(limit, name)) < getattr(wall.error, name)).all()
+    assert "mean depth 1.81 ± 0.02" in repr(wall)

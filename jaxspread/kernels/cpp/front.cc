@@ -15,6 +15,11 @@ constexpr int kSteps = 400, kRestarts = 8;
 constexpr double kEps = std::numeric_limits<double>::epsilon();
 constexpr double kAim = 16 * kEps, kAccept = 256 * kEps, kFail = 2048 * kEps;
 
+// Near SWAP the layer is mostly a shift, on which BiCGStab stalls. GMRES takes over there, at
+// orders for which its basis is small enough.
+constexpr int kBasis = 250, kCycles = 3;
+constexpr std::size_t kBasisEntries = std::size_t{1} << 26;
+
 double dot(const Values& a, const Values& b) {
   double sum[8] = {};
   std::size_t k = 0;
@@ -114,6 +119,37 @@ class Operator {
   Values before_, moved_, anchor_;
 };
 
+// Adds to x the best correction from a Krylov space of the residual: one cycle of GMRES.
+void minimise_residual(Operator& apply, Values& x, const Values& residual, double goal, int most) {
+  const std::size_t n = x.size();
+  std::vector<Values> basis{residual}, columns;
+  Values target{std::sqrt(dot(residual, residual))}, cosines, sines;
+  for (double& entry : basis[0]) entry /= target[0];
+  for (int j = 0; j < most && std::abs(target[j]) > goal; ++j) {
+    Values next(n), column(j + 1);
+    apply(basis[j], next);
+    for (int i = 0; i <= j; ++i) {
+      column[i] = dot(next, basis[i]);
+      for (std::size_t k = 0; k < n; ++k) next[k] -= column[i] * basis[i][k];
+    }
+    for (int i = 0; i < j; ++i) {
+      const double upper = cosines[i] * column[i] + sines[i] * column[i + 1];
+      column[i + 1] = cosines[i] * column[i + 1] - sines[i] * column[i], column[i] = upper;
+    }
+    const double length = std::sqrt(dot(next, next)), pivot = std::hypot(column[j], length);
+    cosines.push_back(ratio(column[j], pivot)), sines.push_back(ratio(length, pivot));
+    column[j] = pivot;
+    target.push_back(-sines[j] * target[j]), target[j] *= cosines[j];
+    for (double& entry : next) entry = ratio(entry, length);
+    basis.push_back(std::move(next)), columns.push_back(std::move(column));
+  }
+  for (int j = int(columns.size()) - 1; j >= 0; --j) {
+    const double share = ratio(target[j], columns[j][j]);
+    for (int i = 0; i < j; ++i) target[i] -= share * columns[j][i];
+    for (std::size_t k = 0; k < n; ++k) x[k] += share * basis[j][k];
+  }
+}
+
 }  // namespace
 
 bool solve_front(const FrontSystem& system, double* values) {
@@ -126,7 +162,13 @@ bool solve_front(const FrontSystem& system, double* values) {
   const double norm = dot(residual, residual);
   auto within = [&](double bound) { return dot(residual, residual) <= bound * bound * (norm + dot(x, x)); };
 
-  for (int restart = 0; restart < kRestarts && !within(kAccept); ++restart) {
+  auto refresh = [&] {
+    apply(x, image);
+    for (std::size_t k = 0; k < n; ++k) residual[k] = values[k] - image[k];
+  };
+  const bool has_fallback = kBasis * n <= kBasisEntries;
+  bool stalled = false;
+  for (int restart = 0; restart < kRestarts && !within(kAccept) && !stalled; ++restart) {
     shadow = direction = residual;
     double overlap = dot(shadow, shadow);
     for (int step = 0; step < kSteps && overlap != 0; ++step) {
@@ -146,8 +188,13 @@ bool solve_front(const FrontSystem& system, double* values) {
       }
       overlap = next;
     }
-    apply(x, image);
-    for (std::size_t k = 0; k < n; ++k) residual[k] = values[k] - image[k];
+    refresh();
+    stalled = has_fallback && !within(kAccept) && (restart > 0 || !(dot(residual, residual) < kEps * norm));
+  }
+  if (stalled) std::fill(x.begin(), x.end(), 0.0), refresh();
+  for (int cycle = 0; stalled && cycle < kCycles && !within(kAccept); ++cycle) {
+    minimise_residual(apply, x, residual, kAccept / 2 * std::sqrt(norm), kBasis);
+    refresh();
   }
   for (std::size_t k = 0; k < n; ++k) values[k] = x[k] * size;
   return within(kFail) && dot(x, x) * std::pow(kEps, 1.5) <= norm;

@@ -285,6 +285,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_front, front,
         .Ret<ffi::Buffer<ffi::PRED>>().Attr<Index>("order").Attr<double>("identity_share")
         .Attr<bool>("transposed"));
 
+#ifndef JAXSPREAD_JAXLIB
+#define JAXSPREAD_JAXLIB "0"
+#endif
+// The release of jaxlib whose headers this was built on.
+extern "C" const char* jaxspread_jaxlib() { return JAXSPREAD_JAXLIB; }
+
 extern "C" int jaxspread_best_instruction_set() { return best_instruction_set(); }
 
 // Returns -1 if a site is out of range or a gate is too large.

@@ -1,0 +1,27 @@
+"""Conditions that the transition of any unitary gate meets."""
+
+from typing import Any
+
+import numpy as np
+
+from ..checks import Problem, not_finite
+
+
+def transition_problems(name: str, transition: Any, q: int) -> list[Problem]:
+    """The checks on a user's own transition. The bounds admit one that was made in float32."""
+    if np.shape(transition) != (q**4, q**4) or np.iscomplexobj(transition):
+        raise ValueError(
+            f"{name}.transition() must give a real {q**4} x {q**4} matrix for q = {q}, got "
+            f"{'a complex one of ' * np.iscomplexobj(transition)}shape {np.shape(transition)}"
+        )
+    lead = f"{name}.transition() is not that of unitary gates:"
+    return [
+        (not_finite(transition), f"{lead} it must be finite, not NaN or infinite"),
+        ((transition < -1e-6).any(), f"{lead} it has negative entries; square the amplitudes"),
+        (
+            (abs(transition.sum(0) - 1) > 1e-5).any() | (abs(transition.sum(1) - 1) > 1e-5).any(),
+            f"{lead} each row and each column must sum to 1; normalise it, and put any loss in "
+            "the circuit's noise",
+        ),
+        (abs(transition[0, 0] - 1) > 1e-5, f"{lead} it must keep II, which is index 0"),
+    ]

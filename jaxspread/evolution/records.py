@@ -1,0 +1,26 @@
+"""The values of a run's observables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import is_traced
+from ..weights.observables import Observables
+from ..weights.store import Store
+
+Records = dict[str, Array]
+"""The value of each observable, with time as the first axis."""
+
+
+def observe(observables: Observables, weights: Store) -> Records:
+    """One row of records."""
+    return {name: jnp.asarray(function(weights))[None] for name, function in observables.items()}
+
+
+def joined(records: Sequence[Any]) -> Any:
+    """Records of successive times, joined on the host where they can be: that compiles nothing."""
+    xp: Any = jnp if is_traced(records) else np
+    return {name: xp.concatenate([part[name] for part in records]) for name in records[0]}
