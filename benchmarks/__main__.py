@@ -7,7 +7,7 @@ import jax
 
 import jaxspread as js
 
-from . import compact, dense, front, sampling
+from . import chain, compact, dense, front, sampling
 
 BENCHMARKS = {
     "layers": dense.layers,
@@ -17,6 +17,9 @@ BENCHMARKS = {
     "reach": compact.reach,
     "gradient": compact.gradient,
     "drift": compact.drift,
+    "quimb": chain.against_quimb,
+    "area": chain.area,
+    "adjoint": chain.gradient,
     "orders": front.orders,
     "sweep": front.sweep,
     "sampling": sampling.strings,

@@ -9,20 +9,19 @@ from jaxspread.plot.style import COLOURS, TIME, panels
 def draw(quick: bool) -> Any:
     curves, gaps = axes = panels(1, 2)
     gates, distance, steps = (js.Poisson(0.6), 12, 60) if quick else (js.Poisson(0.6), 60, 300)
-    orders = {n: js.front_otoc(gates, distance, steps, n) for n in (0, 2, 4)}
-    for (order, otoc), colour, dash in zip(orders.items(), COLOURS, ("-", "--", ":"), strict=False):
-        curves.plot(otoc, dash, color=colour, label=f"$n = {order}$")
-        if order:
-            gaps.plot(
-                otoc - orders[order - 2],
-                lw=0.8,
-                color=colour,
-                label=f"$n = {order}$ minus $n = {order - 2}$",
-            )
-    curves.plot(
-        js.front_otoc(gates, distance, steps, form="erfc"), color="0.4", lw=0.8, label="erfc"
-    )
-    for ax, name in ((curves, f"$C(s = {distance}, t)$"), (gaps, "change with the order")):
+    chain = js.brickwork(gates, 80 if quick else 400, "open")
+    origin = chain.sites // 2
+    run = js.evolve(chain, f"X{origin}", steps, method="mps", observe=js.OTOC())
+    exact = run["otoc"][:, origin + distance]
+    forms = {f"$n = {n}$": js.front_otoc(gates, distance, steps, n) for n in (0, 2, 4)}
+    forms["erfc"] = js.front_otoc(gates, distance, steps, form="erfc")
+    curves.plot(exact, color="0.8", lw=5, label="matrix-product state")
+    for (name, otoc), colour in zip(forms.items(), COLOURS, strict=False):
+        curves.plot(otoc, color=colour, lw=0.8, label=name)
+        gaps.semilogy(abs(otoc - exact), color=colour, lw=0.8)
+    gaps.semilogy(run.errors["otoc"][:, 0], "k:", label="error of the matrix-product state")
+    gaps.set_ylim(1e-10, 0.1)
+    for ax, name in ((curves, f"$C(s = {distance}, t)$"), (gaps, "difference")):
         ax.set(xlabel=TIME, ylabel=name, xlim=(distance, steps))
         ax.legend()
     return axes

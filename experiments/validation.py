@@ -6,5 +6,5 @@ import jaxspread as js
 
 
 def draw(quick: bool) -> Any:
-    options = {"sites": 8, "order": 8, "long_sites": 12} if quick else {}
+    options = {"sites": 8, "order": 8, "long_sites": 12, "distance": 10} if quick else {}
     return js.plot.validation(js.validate(js.Poisson(0.6), **options))

@@ -1,4 +1,4 @@
-"""v_B and D of Poisson gates, by order, against Monte Carlo and the limit of large q."""
+"""v_B and D of Poisson gates, by order, against long runs, Monte Carlo and the limit of large q."""
 
 from typing import Any
 
@@ -7,6 +7,16 @@ import numpy as np
 
 import jaxspread as js
 from jaxspread.plot.style import COLOURS, panels
+
+
+def measured(alpha: float, sites: int, steps: int) -> tuple[float, float, float]:
+    """alpha, v_B and D from the last two layers of a long run."""
+    chain = js.brickwork(js.Poisson(alpha), sites, "open")
+    run = js.evolve(chain, f"X{sites // 2}", steps, method="mps", bond=24, observe=js.RightEnd())
+    density, place = np.asarray(run["right_end"])[[-3, -1]], np.arange(sites)
+    mean = density @ place
+    variance = (density * (place - mean[:, None]) ** 2).sum(1)
+    return alpha, np.diff(mean)[0] / 2, np.diff(variance)[0] / 2
 
 
 def draw(quick: bool) -> Any:
@@ -24,9 +34,10 @@ def draw(quick: bool) -> Any:
         )
         for k, a in enumerate(sampled_at)
     ]
+    exact = np.array([measured(a, sites, steps) for a in alphas[:: 4 if quick else 5]]).T
     limits = jax.vmap(lambda a: js.large_q_limit(js.Poisson(a)))(alphas)
-    for ax, name, short, symbol, limit in zip(
-        axes, names, ("velocity", "diffusion"), ("v_B", "D"), limits, strict=True
+    for ax, name, short, symbol, limit, curve in zip(
+        axes, names, ("velocity", "diffusion"), ("v_B", "D"), limits, exact[1:], strict=True
     ):
         inset = ax.inset_axes(
             (0.17, 0.12, 0.33, 0.25) if short == "velocity" else (0.15, 0.45, 0.3, 0.27)
@@ -42,6 +53,7 @@ def draw(quick: bool) -> Any:
         inset.set_title("relative change\nfrom the order before", fontsize=7)
         inset.tick_params(labelsize=7)
         ax.plot(alphas, limit, "-.", color="0.4", label=r"$q \to \infty$")
+        ax.plot(exact[0], curve, color="0.8", lw=6, zorder=0, label="matrix-product state")
         values, errors = ([run[key] for run in sampled] for key in (short, f"{short}_error"))
         ax.errorbar(sampled_at, values, errors, fmt="ko", ms=4, label="Monte Carlo")
         ax.set(xlabel=r"$|\alpha|$", ylabel=f"${symbol}$")

@@ -28,6 +28,7 @@ from .front.otoc import front_otoc
 from .front.relaxation import measured_decay, relaxation_time, singular_values
 from .front.transport import butterfly_velocity, diffusion_constant, front_transport
 from .front.wall import DomainWall, domain_wall
+from .mps.state import MatrixProduct
 from .paulis.labels import pauli_matrices
 from .paulis.levels import Levels
 from .sampling.strings import StringSamples, sample_strings
@@ -70,6 +71,7 @@ __all__ = [
     "Levels",
     "LocalTwirl",
     "LogTotalWeight",
+    "MatrixProduct",
     "Mixture",
     "Moments",
     "Normalized",

@@ -192,6 +192,24 @@ def test_gradient_of_evolve():
     assert not faults(program) and program.peak <= bound.peak_bytes
 
 
+def test_a_matrix_product_state_and_its_gradient():
+    def run(alpha):
+        chain = js.brickwork(js.Poisson(alpha), 320, "open")
+        found = js.evolve(chain, "X160", 150, method="mps", dtype="float32", observe=js.OTOC())
+        return found["otoc"].sum(), found.errors
+
+    program = build(jax.grad(run, has_aux=True), 0.6)
+    chain = js.brickwork(js.Poisson(0.6), 320, "open")
+    bound = js.plan(chain, "X160", 150, method="mps", dtype="float32", gradient=True)
+    assert not faults(program) and program.peak <= bound.peak_bytes
+
+
+def test_the_autotuner_is_off_where_its_states_would_not_fit():
+    options = {"method": "dense", "devices": h100s(1)}
+    plans = (js.plan(js.brickwork(js.Haar(), n), "X0", 2, **options) for n in (14, 16))
+    assert [(plan.fits, plan.autotunes) for plan in plans] == [(True, True), (True, False)]
+
+
 def test_front_gradient_and_sweep():
     point = point_function(
         js.Poisson, ["alpha"], {"v": js.butterfly_velocity, "D": js.diffusion_constant}, True

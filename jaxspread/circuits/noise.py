@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +28,10 @@ class Noise(eqx.Module):
     @abc.abstractmethod
     def problems(self) -> list[Problem]:
         """Conditions that make the parameters invalid."""
+
+    def rows(self, q: int) -> int:
+        """1 if all sites have the same channel, else their number."""
+        return jax.eval_shape(lambda: self.survival(q)).shape[0]
 
     def levels_after(self, levels: Levels) -> Levels:
         """Levels that hold a site exactly after the channel."""

@@ -94,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
+    except (ValueError, MemoryError, ArithmeticError, OSError, jax.errors.JaxRuntimeError) as error:
         print(
             f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}",
             file=sys.stderr,

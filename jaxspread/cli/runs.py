@@ -55,6 +55,8 @@ def _table(run: Run, name: str, title: str) -> str:
         + "".join(f"{otoc[t, s]:7.4f}" for s in sites)
         for t in rows
     ]
+    if run.bond is not None:
+        lines.append(f"The error of each OTOC is at most about {np.max(run.errors[name]):.0e}.")
     if len(rows) <= run.steps or len(sites) < run.circuit.sites:
         lines.append("Some times or sites are left out here; --out saves them all.")
     return "\n".join(lines)
@@ -62,13 +64,15 @@ def _table(run: Run, name: str, title: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Evolve:
-    """Evolve an operator's Pauli weights exactly, and print its OTOC.
+    """Evolve an operator's Pauli weights, and print its OTOC.
 
     Examples:
 
     jaxspread evolve --alpha 0.6 --sites 12 --steps 10 --plot cone.png
 
     jaxspread evolve --gate sqrt-iswap --grid 4 4 --noise 0.01 --out run.nc
+
+    jaxspread evolve --sites 320 --steps 150 --method mps --bond 24
 
     jaxspread evolve --ensemble haar --sites 40 --steps 40 --dry-run
     """
@@ -92,8 +96,10 @@ class Evolve:
     """The one-site Pauli with which the OTOC is taken."""
     noise: float | None = None
     """Probability of a depolarizing error on each site after each layer."""
-    method: Literal["auto", "dense", "compact", "binary"] = "auto"
-    """All are exact but binary."""
+    method: Literal["auto", "dense", "compact", "binary", "mps"] = "auto"
+    """The first three are exact. mps reaches thousands of sites, and estimates its error."""
+    bond: int | None = None
+    """The bond dimension of mps (32 if left out)."""
     precision: Precision = "float64"
     """float32 halves the memory."""
     kernel: Kernel = "auto"
@@ -140,6 +146,7 @@ class Evolve:
             operator = f"X{middle}" if self.operator is None else self.operator
             options: dict[str, Any] = {
                 "method": self.method,
+                "bond": self.bond,
                 "dtype": self.precision,
                 "kernel": self.kernel,
             }
@@ -156,7 +163,7 @@ class Evolve:
             draw = plot.light_cone if self.grid is None else plot.snapshots
             self.files.write(run.to_xarray, lambda: draw(run))
             print(f"{operator.strip()} under {circuit.ensembles[0]!r}")
-            print(repr(run).rpartition("\n")[0], _table(run, "otoc", "OTOC"), sep="\n\n")
+            print("\n".join(repr(run).splitlines()[:2]), _table(run, "otoc", "OTOC"), sep="\n\n")
             if circuit.noise is not None:
                 print("\n" + _table(run, "otoc_normalized", "OTOC divided by the weight"))
 
@@ -182,6 +189,8 @@ class Validate:
     """Highest order of the hierarchy; even."""
     long_sites: int = 22
     """Length of the compact run; 0 for none."""
+    distance: int | None = None
+    """Where a matrix-product run tests the OTOC (60, unless --long-sites is 0); 0 for none."""
     precision: Precision = "float64"
     """Of the exact runs. The theory is always in float64."""
     kernel: Kernel = "auto"
@@ -195,6 +204,7 @@ class Validate:
             options: dict[str, Any] = {
                 "order": self.order,
                 "long_sites": self.long_sites,
+                "distance": self.distance,
                 "kernel": self.kernel,
             }
             with warnings.catch_warnings(

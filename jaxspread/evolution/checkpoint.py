@@ -19,10 +19,12 @@ from jax.experimental import multihost_utils
 from ..checks import is_traced
 from ..files.atomic import PathLike, check_writable, replacing
 from ..files.description import describe
+from ..mps.archive import chain_numbers, describe_chain, restore_chain
+from ..mps.state import MatrixProduct
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.tensor import Weights
-from .plan import Job
+from .job import Job
 from .result import describe_start
 from .state_file import read_state
 
@@ -30,6 +32,8 @@ FORMAT_VERSION = 2
 """The newest format. A checkpoint is written in the oldest one that can hold it."""
 
 _INDEX = "checkpoint.npz"
+
+Saved = tuple[Weights | MatrixProduct, dict[str, np.ndarray]]
 
 
 def _orbax() -> Any:
@@ -66,13 +70,15 @@ class Checkpoint:
         start = describe_start(job.initial)
         if isinstance(job.initial, Weights):
             start["sum"] = int(_bit_sum(job.initial.values))
+        if isinstance(job.initial, MatrixProduct):
+            start["sum"] = hashlib.sha256(chain_numbers(job.initial).data).hexdigest()
         self.identity = {
             "circuit": _digest(job.circuit),
             "operator": _digest(start),
             "set of observables": _digest(job.observables),
             "method": job.method,
             "precision": job.dtype.name,
-        }
+        } | ({} if job.bond is None else {"bond": job.bond})
         if job.backend.mesh is not None:
             _orbax()
         try:
@@ -93,21 +99,23 @@ class Checkpoint:
         if self.job.backend.mesh is not None and jax.process_count() > 1:
             multihost_utils.sync_global_devices(f"jaxspread {name}")
 
-    def write(self, weights: Weights, records: dict[str, np.ndarray]) -> None:
+    def write(self, weights: Weights | MatrixProduct, records: dict[str, np.ndarray]) -> None:
         """Replace the checkpoint, atomically."""
         header = {
             "format": 1,
             "identity": self.identity,
             "time": weights.time,
-            "levels": [site.group for site in weights.levels],
-            "split": weights.layout.split,
             "records": list(records),
             "shards": None,
         }
-        if weights.exponent:
-            header |= {"format": 2, "exponent": int(weights.exponent)}
         arrays: dict[str, Any] = {f"record{k}": values for k, values in enumerate(records.values())}
-        if weights.backend.mesh is None:
+        if isinstance(weights, Weights):
+            header |= {"levels": [x.group for x in weights.levels], "split": weights.layout.split}
+            header |= {"format": 2, "exponent": int(weights.exponent)} if weights.exponent else {}
+        if isinstance(weights, MatrixProduct):
+            header |= {"format": 2, "chain": describe_chain(weights)}
+            arrays["state"] = chain_numbers(weights)
+        elif weights.backend.mesh is None:
             arrays["state"] = np.asarray(weights.values)
         else:
             header |= {"shards": f"shards-{weights.time}", "sum": int(_bit_sum(weights.values))}
@@ -131,7 +139,7 @@ class Checkpoint:
         except Exception as error:  # zipfile, NumPy and Orbax each report damage in their own way.
             raise self._refuse(f"is damaged ({type(error).__name__}: {str(error)[:80]})") from None
 
-    def read(self) -> tuple[Weights, dict[str, np.ndarray]] | None:
+    def read(self) -> Saved | None:
         """The saved state and records, or None if nothing has been written yet."""
         self._synchronise("reading")
         if not (self.folder / _INDEX).exists():
@@ -153,7 +161,10 @@ class Checkpoint:
                 _orbax()
             return self._guarded(lambda: self._contents(header, file))
 
-    def _contents(self, header: dict[str, Any], file: Any) -> tuple[Weights, dict[str, np.ndarray]]:
+    def _contents(self, header: dict[str, Any], file: Any) -> Saved:
+        records = {name: file[f"record{k}"] for k, name in enumerate(header["records"])}
+        if "chain" in header:
+            return restore_chain(header["chain"], file["state"], self.job.circuit.q), records
         levels = tuple(Levels(self.job.circuit.q, tuple(group)) for group in header["levels"])
         layout, backend = Layout(levels, header["split"]), self.job.backend
         if layout.shape[0] % backend.devices:
@@ -168,6 +179,5 @@ class Checkpoint:
                 values = reader.restore(self.folder / header["shards"], wanted)["state"]
             if int(_bit_sum(values)) != header["sum"]:
                 raise ValueError("the checksum of the state does not match")
-        records = {name: file[f"record{k}"] for k, name in enumerate(header["records"])}
         exponent = np.asarray(header["exponent"], self.job.dtype) if "exponent" in header else None
         return Weights(values, layout, backend, header["time"], exponent), records

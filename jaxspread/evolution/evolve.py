@@ -1,19 +1,21 @@
-"""The exact evolution of Pauli-string weights."""
+"""The evolution of Pauli-string weights."""
 
 import contextlib
 from typing import Any
 
 import jax
 
-from ..checks import integer, is_traced
+from ..checks import integer
 from ..circuits.circuit import Circuit
 from ..files.atomic import PathLike
 from ..memory import default_device
 from .checkpoint import Checkpoint
 from .exact import run_exactly
-from .plan import make_plan, read_job, refusal
-from .result import Run, summarise
+from .job import Method, read_job
+from .plan import make_plan, refusal
+from .result import Run
 from .transformations import transformations
+from .truncated import run_truncated
 
 
 def evolve(
@@ -21,7 +23,8 @@ def evolve(
     operator: Any,
     steps: int,
     *,
-    method: str = "auto",
+    method: Method | str = "auto",
+    bond: int | None = None,
     observe: Any = None,
     dtype: Any = None,
     kernel: str = "auto",
@@ -39,7 +42,8 @@ def evolve(
         steps: The number of layers.
         method: "dense" keeps all q^(2L) weights. "compact" keeps the fewest numbers that give the
             same weights exactly, and is what "auto" takes. "binary" is the projected process, an
-            approximation.
+            approximation. "mps" truncates, reaches thousands of sites, and gives ``run.errors``.
+        bond: The bond dimension of "mps"; by default 32, or that of the weights that it continues.
         observe: Observables to record at each step, as a list or by name. By default the OTOC
             with probe Z, the occupation and the total weight.
         dtype: float32 or float64. By default it follows JAX's ``jax_enable_x64``.
@@ -54,7 +58,7 @@ def evolve(
     >>> run["otoc"].shape, run.method
     ((11, 12), 'compact')
     """
-    job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices)
+    job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices, bond)
     gradient, batch = transformations((job.circuit, job.initial, job.observables))
     plan = make_plan(job, gradient, batch)
     if not plan.fits:
@@ -66,10 +70,8 @@ def evolve(
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     alone = job.backend.mesh is None and job.device != default_device()
     with jax.default_device(job.device) if alone else contextlib.nullcontext():
-        weights, records = run_exactly(job, plan, store, checkpoint_every, progress)
-        records = records if is_traced(records) else jax.device_put(records)
-        records = {name: records[name] for name in job.observables}
-    device = job.device.device_kind + (f" x {plan.backend.devices}" if plan.backend.mesh else "")
-    return Run(
-        records, weights, circuit, job.initial, job.method, device, summarise(job.observables)
-    )
+        if job.bond is None:
+            outcome = run_exactly(job, plan, store, checkpoint_every, progress)
+        else:
+            outcome = run_truncated(job, store, checkpoint_every, progress)
+        return Run.of(job, outcome)

@@ -21,8 +21,9 @@ from ..weights.regroup import regroup
 from ..weights.tensor import Weights
 from .advance import advance
 from .checkpoint import Checkpoint
-from .plan import Job, Plan
-from .records import Records, joined, observe
+from .job import Job
+from .plan import Plan
+from .records import Outcome, Records, joined, observe
 from .schedule import Stage
 
 _PIECE = 2**28  # With a progress bar or a checkpoint, entries times layers in one call.
@@ -65,6 +66,7 @@ def _pieces(stage: Stage, start: int, every: int | None) -> Iterator[tuple[int, 
 def _start(job: Job) -> Operator | Weights:
     """The start of a job, on its devices."""
     start = job.initial
+    assert isinstance(start, Operator | Weights)
     if not isinstance(start, Weights) or not job.moves_start:
         return start
     place = job.backend.placement(start.layout.shape[0], job.device)
@@ -76,13 +78,14 @@ def _start(job: Job) -> Operator | Weights:
 
 def run_exactly(
     job: Job, plan: Plan, store: Checkpoint | None, every: int | None, progress: bool | None
-) -> tuple[Weights, Records]:
+) -> Outcome:
     """The final weights and the records."""
     circuit, backend, period = job.circuit.checked(), job.backend, job.circuit.period
     traced = is_traced((circuit, job.observables, job.initial, jnp.zeros(())))
     compiled = functools.partial(_compiled, autotune=plan.autotunes or traced)
     if saved := store and store.read():
         (weights, rows), owned = saved, True
+        assert isinstance(weights, Weights)
         exponent = weights.exponent
     else:
         start, binary, owned = _start(job), job.method == "binary", False
@@ -129,4 +132,4 @@ def run_exactly(
                 if watched:
                     values.block_until_ready()
                 bar.update(stop - start)
-    return weights, joined(records)
+    return Outcome(weights, joined(records))

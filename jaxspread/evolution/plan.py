@@ -5,23 +5,19 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from ..checks import choice, float_type, integer, is_traced
-from ..circuits.circuit import Circuit, as_circuit
+from ..checks import integer
+from ..circuits.circuit import Circuit
 from ..kernels.backend import Backend
-from ..memory import default_device, format_bytes, memory_limit, sharing_processes
-from ..paulis.parsing import parse_operator
-from ..weights.initial import Operator
+from ..memory import format_bytes, memory_limit, sharing_processes
+from ..mps.routing import Router
 from ..weights.layout import Layout, entry_count
-from ..weights.observables import BinaryDistance, Observables, name_observables
+from ..weights.observables import BinaryDistance
 from ..weights.regroup import is_lean
 from ..weights.tensor import Weights
+from .job import DEFAULT_BOND, Job, line_of, read_job
 from .schedule import Stage, as_axes, layer_sites, schedule
-
-METHODS = ("auto", "dense", "compact", "binary")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,7 +26,7 @@ class Plan:
 
     ``entries`` and ``state_bytes`` describe the largest state. ``peak_bytes`` bounds the memory
     on each device, and ``limit_bytes`` is what each offers. ``passes`` counts the sweeps over
-    the largest state for each layer of the circuit.
+    the largest state for each layer of the circuit. ``bond`` is None unless the run truncates.
     """
 
     method: str
@@ -41,6 +37,7 @@ class Plan:
     peak_bytes: int
     limit_bytes: int
     passes: tuple[int, ...]
+    bond: int | None = None
 
     @property
     def kernel(self) -> str:
@@ -67,98 +64,14 @@ class Plan:
         devices = self.backend.devices
         each = f" on each of {devices} devices" if devices > 1 else ""
         verdict = "fits in" if self.fits else "does NOT fit in"
+        method = self.method + f" at bond {self.bond}" * bool(self.bond)
         return (
-            f"method  {self.method}, {self.dtype}, {self.kernel} kernel\n"
+            f"method  {method}, {self.dtype}, {self.kernel} kernel\n"
             f"state   {format_bytes(self.state_bytes)}\n"
             f"memory  {format_bytes(self.peak_bytes)} at the peak{each}; "
             f"{verdict} {format_bytes(self.limit_bytes)}\n"
             f"passes  {', '.join(map(str, self.passes))} over the state, layer by layer"
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """The arguments of `evolve` and `plan`, converted and checked."""
-
-    circuit: Circuit
-    initial: Operator | Weights
-    steps: int
-    method: str
-    observables: Observables
-    dtype: np.dtype
-    backend: Backend
-    device: Any
-
-    @property
-    def moves_start(self) -> bool:
-        """Whether the first weights lie on other devices than the run."""
-        if not isinstance(start := self.initial, Weights):
-            return False
-        if start.backend.mesh is not None or is_traced(start):
-            return start.backend.mesh != self.backend.mesh
-        mesh = self.backend.mesh
-        return mesh is not None or start.values.devices() != {self.device}
-
-
-def _devices(devices: Any) -> list[Any] | None:
-    if devices is None:
-        return None
-    if isinstance(devices, int | np.integer):
-        if integer("devices", devices, 1) > jax.device_count():
-            raise ValueError(f"{devices} devices were asked for, but JAX has {jax.device_count()}")
-        return jax.devices()[:devices]
-    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    if (
-        not listed
-        or not all(hasattr(d, "platform") for d in listed)
-        or len(set(listed)) < len(listed)
-    ):
-        raise ValueError("devices must be a count, or a list of distinct ones from jax.devices()")
-    return listed
-
-
-def read_job(
-    circuit: Any,
-    operator: Any,
-    steps: Any,
-    method: str,
-    observe: Any,
-    dtype: Any,
-    kernel: str,
-    devices: Any,
-) -> Job:
-    """Check a user's arguments, cheaply."""
-    circuit = as_circuit(circuit)
-    sites, q = circuit.sites, circuit.q
-    if isinstance(operator, Weights):
-        if (operator.sites, operator.q) != (sites, q):
-            raise ValueError(
-                f"the weights are for {operator.sites} sites with q = {operator.q}, "
-                f"but the circuit has {sites} sites with q = {q}"
-            )
-        if operator.values.shape != operator.layout.shape:
-            raise ValueError("these weights are a batch; continue them under jax.vmap")
-        initial, dtype = operator, operator.dtype if dtype is None else dtype
-        if devices is None and operator.backend.mesh is not None:
-            devices = operator.backend.mesh.devices
-        elif devices is None and isinstance(operator.values, Array) and not is_traced(operator):
-            devices = list(operator.values.devices())
-    else:
-        strings, weights = parse_operator(operator, sites, q, circuit.shape)
-        initial = Operator(weights, strings, sites, q)
-    devices = _devices(devices)
-    return Job(
-        circuit,
-        initial,
-        integer("steps", steps, 0),
-        "compact" if choice("method", method, METHODS) == "auto" else method,
-        name_observables(observe, sites, q, circuit.noise is not None),
-        float_type(dtype),
-        Backend.choose(kernel, devices),
-        next(
-            (d for d in devices or () if d.process_index == jax.process_index()), default_device()
-        ),
-    )
 
 
 def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool) -> int:
@@ -187,6 +100,26 @@ def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool
 
 def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
     """The plan of a checked job."""
+    return (_exact_plan if job.bond is None else _chain_plan)(job, gradient, batch)
+
+
+def _chain_plan(job: Job, gradient: bool, batch: int) -> Plan:
+    circuit, (line, bonds) = job.circuit, line_of(job, job.initial)
+    router = Router(circuit, line, np.ones(circuit.sites, bool), False)
+    passes = tuple(len(router.layer(time)) for time in range(circuit.period))
+    entries, sweeps = (
+        circuit.sites * line.depth * sum(b * b for b in bonds),
+        job.steps * max(passes),
+    )
+    tables = sum(len(table) * math.prod(shape) ** 2 for shape, table in router.gates.items())
+    small = 8 * tables + 16 * (line.depth * bonds[0]) ** 2 + 12 * sweeps * circuit.sites
+    small += 4 * (job.steps + 1) * (circuit.sites + 1) * (len(job.observables) + line.depth)
+    peak = entries * (3 + gradient * (2 * math.isqrt(sweeps) + 16)) + small
+    sizes = batch * peak * job.dtype.itemsize, memory_limit(job.device)
+    return Plan(job.method, job.dtype, job.backend, (), entries, *sizes, passes, bonds[0])
+
+
+def _exact_plan(job: Job, gradient: bool, batch: int) -> Plan:
     circuit, backend, start = job.circuit, job.backend, job.initial.time
     stages = schedule(
         circuit,
@@ -226,14 +159,23 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
 def refusal(job: Job, plan: Plan, gradient: bool, batch: int) -> MemoryError:
     """Says what the run needs and what would fit."""
     extras = ["their gradient"] * gradient + [f"a batch of {batch}"] * (batch > 1)
-    per_site = job.circuit.q**2 if job.method == "dense" else 2
-    active = max(len(Layout(stage.levels, 0).active) for stage in plan.stages)
-    excess = math.ceil(
-        (math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))) / math.log(per_site)
-    )
-    where = "" if job.method == "dense" else " in the light cone"
-    ways = [f"about {active - excess} sites{where} would fit"] if active - excess >= 2 else []
-    others = {"method='compact'": {"method": "compact"}} if job.method == "dense" else {}
+    ways, others = [], {}
+    if plan.bond is None:
+        per_site = job.circuit.q**2 if job.method == "dense" else 2
+        active = max(len(Layout(stage.levels, 0).active) for stage in plan.stages)
+        excess = (math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))) / math.log(
+            per_site
+        )
+        where, fitting = (
+            "" if job.method == "dense" else " in the light cone",
+            active - math.ceil(excess),
+        )
+        ways += [f"about {fitting} sites{where} would fit"] * (fitting >= 2)
+        others |= {"method='compact'": {"method": "compact"}} if job.method == "dense" else {}
+        others["method='mps', which truncates,"] = {"method": "mps", "bond": DEFAULT_BOND}
+    else:
+        smaller = max(2, int(0.9 * plan.bond * math.sqrt(plan.limit_bytes / plan.peak_bytes)))
+        others[f"bond={smaller}"] = {"bond": smaller}
     if plan.peak_bytes <= 2 * plan.limit_bytes:
         others |= {"float32": {"dtype": np.dtype(np.float32)}}
     for name, change in others.items():
@@ -260,6 +202,7 @@ def plan(
     dtype: Any = None,
     kernel: str = "auto",
     devices: Any = None,
+    bond: int | None = None,
     gradient: bool = False,
     batch: int = 1,
 ) -> Plan:
@@ -271,5 +214,5 @@ def plan(
     >>> cost.method, cost.entries == 2**29
     ('compact', True)
     """
-    job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices)
+    job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices, bond)
     return make_plan(job, gradient, integer("batch", batch, 1))

@@ -1,7 +1,7 @@
 """The values of a run's observables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,14 @@ from ..weights.store import Store
 
 Records = dict[str, Array]
 """The value of each observable, with time as the first axis."""
+
+
+class Outcome(NamedTuple):
+    """What a method returns. ``errors`` is None if it is exact."""
+
+    weights: Any
+    records: Records
+    errors: Records | None = None
 
 
 def observe(observables: Observables, weights: Store) -> Records:

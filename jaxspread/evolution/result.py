@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,17 +17,22 @@ from ..files import netcdf
 from ..files.atomic import PathLike
 from ..files.description import describe
 from ..memory import format_bytes
+from ..mps.archive import chain_numbers, describe_chain
+from ..mps.state import MatrixProduct
 from ..paulis.parsing import operator_text
-from ..weights.initial import Operator
 from ..weights.observables import Observable, Observables, axes_of
 from ..weights.tensor import Weights
+from .job import Job, Start
+from .records import Outcome
 
 if TYPE_CHECKING:
     import xarray
 
 
-def describe_start(initial: Operator | Weights) -> dict[str, Any]:
+def describe_start(initial: Start) -> dict[str, Any]:
     """The start of a run as JSON data; the values of earlier weights are not included."""
+    if isinstance(initial, MatrixProduct):
+        return describe_chain(initial)
     if isinstance(initial, Weights):
         start = {"time": initial.time, "levels": [list(site.group) for site in initial.levels]}
         return start | ({"exponent": int(initial.exponent)} if initial.exponent else {})
@@ -45,12 +51,36 @@ class Run(eqx.Module):
     """The records of a run, as ``run[name]`` with row 0 at its start, and its final ``weights``."""
 
     records: dict[str, Array]
-    weights: Weights
+    weights: Weights | MatrixProduct
     circuit: Circuit
-    initial: Operator | Weights
+    initial: Start
     method: str = eqx.field(static=True)
     device: str = eqx.field(static=True)
     observables: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    estimates: dict[str, Array] | None = None
+
+    @staticmethod
+    def of(job: Job, outcome: Outcome) -> "Run":
+        """The result of a job."""
+        found = outcome[1:] if is_traced(outcome[1:]) else jax.device_put(outcome[1:])
+        records, errors = (
+            part and {name: part[name] for name in job.observables} for part in found
+        )
+        device = job.device.device_kind + f" x {job.backend.devices}" * (job.backend.devices > 1)
+        facts = job.method, device, summarise(job.observables)
+        return Run(records or {}, outcome.weights, job.circuit, job.initial, *facts, errors)
+
+    @property
+    def errors(self) -> dict[str, Array]:
+        """An estimate of the truncation error of each entry of each record; 0 if there is none."""
+        if self.estimates is None:
+            return {name: jnp.zeros_like(record) for name, record in self.records.items()}
+        return self.estimates
+
+    @property
+    def bond(self) -> int | None:
+        """The bond dimension, if the run truncated."""
+        return getattr(self.weights, "bond", None)
 
     @property
     def kernel(self) -> str:
@@ -88,7 +118,7 @@ class Run(eqx.Module):
         """The records with labelled axes, and the settings that made them."""
         import xarray
 
-        if is_traced(self) or self.weights.values.ndim != 2:
+        if is_traced(self) or self.weights.is_batch:
             raise ValueError("to_xarray needs one run, outside jit, grad and vmap; see js.sweep")
         free = functools.partial(netcdf.free_name, taken=self.records)
         variables: dict[str, Any] = {}
@@ -96,6 +126,13 @@ class Run(eqx.Module):
             values = np.asarray(self[name])
             axes = axes or tuple(f"{name}_axis{k}" for k in range(1, values.ndim))
             variables[name] = (tuple(map(free, ("time", *axes))), values)
+            if self.estimates is not None:
+                variables[free(f"{name}_error")] = (
+                    variables[name][0],
+                    np.asarray(self.errors[name]),
+                )
+        if isinstance(self.initial, MatrixProduct):
+            variables[free("initial_weights")] = (free("entry"), chain_numbers(self.initial))
         if isinstance(self.initial, Weights) and self.initial.values.is_fully_addressable:
             values = np.asarray(self.initial.values).ravel()
             variables[free("initial_weights")] = (free("entry"), values)
@@ -107,6 +144,7 @@ class Run(eqx.Module):
             "dtype": self.dtype.name,
             "observe": {name: summary[0] for name, summary in self.observables},
         }
+        settings |= {} if self.bond is None else {"bond": max(2, self.bond)}
         facts = {"method": self.method, "kernel": self.kernel, "device": self.device}
         facts |= {"q": self.circuit.q, "shape": np.array(self.circuit.shape)}
         dataset = xarray.Dataset(variables, attrs=netcdf.attributes("run", settings) | facts)
@@ -123,9 +161,13 @@ class Run(eqx.Module):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {np.shape(value)}" for name, value in self.records.items())
+        if self.estimates and not is_traced(self.estimates):
+            worst = (f"{name} {np.max(error):.0e}" for name, error in self.estimates.items())
+            shapes += f"\n  errors up to: {', '.join(worst)}"
+        method = f"{self.method} weights" + f" at bond {self.bond}" * bool(self.bond)
         return (
             f"Run: {self.steps} layers on {self.circuit.sites} sites, q = {self.circuit.q}\n"
-            f"  {self.method} weights, {self.dtype}, {format_bytes(self.weights.nbytes)}, "
+            f"  {method}, {self.dtype}, {format_bytes(self.weights.nbytes)}, "
             f"{self.kernel} kernel on {self.device}\n  records: {shapes or 'none'}"
         )
 

@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..front.relaxation import measured_decay, relaxation_time, rounding_floor
-from .style import COLOURS, TIME, axes, dataset_of, label, panels, shades, whole_ticks
+from .style import (
+    COLOURS,
+    TIME,
+    axes,
+    curve,
+    dataset_of,
+    label,
+    note_error,
+    panels,
+    shades,
+    whole_ticks,
+)
 
 
 def _by_site(run: Any, name: str | None) -> tuple[Any, str]:
@@ -58,6 +69,7 @@ def light_cone(run: Any, name: str | None = None, *, ax: Any = None) -> Any:
     )
     ax.figure.colorbar(image, ax=ax, label=label(name), extend="max" if top else "neither")
     ax.set(xlabel="site", ylabel=TIME)
+    note_error(ax, dataset, name)
     whole_ticks(ax.xaxis, ax.yaxis)
     return ax
 
@@ -76,7 +88,7 @@ def otoc(
     chosen, ax = _some(sites, outwards if sites is None else data.site, 5, "sites"), axes(ax)
     for site, colour in zip(chosen, shades(len(chosen)), strict=True):
         text = f"site {site}" + f" {divmod(site, columns)}" * (min(rows, columns) > 1)
-        ax.plot(data.time, data.sel(site=site), "o-", ms=3, color=colour, label=text)
+        curve(ax, dataset.sel(site=site), name, color=colour, label=text)
     ax.set(xlabel=TIME, ylabel=label(name))
     whole_ticks(ax.xaxis)
     ax.legend()
@@ -105,6 +117,7 @@ def relaxation(run: Any, gates: Any = None, *, ax: Any = None) -> Any:
     floor = rounding_floor(distances.dtype)
     fit = f", ×{measured_decay(distances).factor:.4f} per layer" if len(times) > 1 else ""
     ax.semilogy(times, np.maximum(distances, floor), "o", color=COLOURS[0], label=f"exact{fit}")
+    note_error(ax, dataset, "binary_distance")
     if factor is not None:
         bound = np.maximum(distances[0] * factor ** (times - times[0]), floor)
         ax.semilogy(times, bound, color=COLOURS[1], label=f"bound, ×{factor:.4f} per layer")
@@ -132,6 +145,7 @@ def size_distribution(run: Any, times: Sequence[int] | None = None, *, ax: Any =
     for time, colour in zip(chosen, shades(len(chosen)), strict=True):
         ax.plot(data["size"], data.sel(time=time), "o-", ms=3, color=colour, label=f"$t = {time}$")
     ax.set(xlabel="size (non-identity sites)", ylabel="weight / echo" if noisy else "weight")
+    note_error(ax, run, name)
     whole_ticks(ax.xaxis)
     ax.legend()
     return ax
@@ -154,6 +168,7 @@ def snapshots(
         )
         panel.set(xlabel="column", ylabel="row", title=f"$t = {time}$")
         whole_ticks(panel.xaxis, panel.yaxis)
+        note_error(panel, dataset.sel(time=time), name)
     row[0].figure.colorbar(
         row[-1].images[-1], ax=list(row), label=label(name), shrink=0.8, extend="max"
     )

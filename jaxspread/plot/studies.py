@@ -19,13 +19,14 @@ def wall(result: Any, tol: float = 1e-3, *, ax: Any = None) -> Any:
     else:
         dataset = dataset_of(result, "dense_excess")
         names = {"stationary": "stationary", "dense": "dense run", "long": "long compact run"}
+        names["far"] = "matrix-product state"
         profiles = {
             text: dataset[f"{k}_excess"].values
             for k, text in names.items()
             if f"{k}_excess" in dataset
         }
     for (name, excess), colour, marker in zip(
-        profiles.items(), COLOURS, ("o-", "s", "x"), strict=False
+        profiles.items(), COLOURS, ("o-", "s", "x", "+"), strict=False
     ):
         ax.plot(np.arange(1, len(excess) + 1), excess, marker, color=colour, label=name)
     ax.axhspan(-tol, tol, color="grey", alpha=0.25, lw=0, label=f"within {tol:g} of the bulk")
@@ -111,6 +112,24 @@ def _otoc_forms(dataset: Any, curves: Any, errors: Any) -> None:
     errors.legend(errors.lines[-1:], [errors.lines[-1].get_label()], fontsize="small")
 
 
+def _far_forms(dataset: Any, far: dict[str, Any], curves: Any, errors: Any) -> None:
+    times, distance = dataset["far_time"].values[far["distance"] :], far["distance"]
+    exact = dataset["far_otoc"].values[times, far["sites"] // 2 + distance]
+    curves.plot(times, exact, color="0.75", lw=5, label="matrix-product state")
+    for form, colour in zip(dataset["form"].values, COLOURS, strict=False):
+        theory = dataset["far_otoc_forms"].sel(form=form).values[times]
+        miss = np.maximum(abs(theory - exact), 1e-16)
+        errors.semilogy(times[1:], np.maximum(miss[1:], miss[:-1]), color=colour, label=form)
+        if form in ("order 4", "erfc"):
+            curves.plot(times, theory, lw=1, color=colour, label=form)
+    errors.axhspan(1e-17, far["otoc_error"], color="0.9", lw=0, label="the run's own error")
+    errors.set_ylim(far["otoc_error"] / 1e4, 1)
+    curves.set(xlabel=TIME, ylabel=label("otoc"), title=f"OTOC at distance {distance}")
+    errors.set(xlabel=TIME, ylabel="larger error of two layers", title="Error of each form")
+    curves.legend(fontsize="small")
+    errors.legend(fontsize="x-small", ncols=2, loc="lower center")
+
+
 def _orders(dataset: Any, front: dict[str, Any] | None, ax: Any) -> None:
     ax.set(
         xlabel="order $n$", ylabel="distance from the highest order", title="$v_B$ and $D$ by order"
@@ -146,11 +165,16 @@ def validation(report: Any, *, ax: Any = None) -> Any:
     grid = panels(2, 3) if ax is None else np.ravel(ax)
     if len(grid) != 6:
         raise ValueError(f"a validation needs 6 axes, got {len(grid)}")
-    light_cone(dataset, ax=grid[0]).set_title("Light cone")
+    if far := summary.get("far_run"):
+        cone = dataset[["far_otoc"]].rename(far_otoc="otoc", far_time="time", far_site="site")
+        light_cone(cone, ax=grid[0]).set_title(f"Light cone of {far['sites']} sites")
+        _far_forms(dataset, far, grid[3], grid[4])
+    else:
+        light_cone(dataset, ax=grid[0]).set_title("Light cone")
+        _otoc_forms(dataset, grid[3], grid[4])
     relaxation(dataset, ax=grid[1]).set_title("Relaxation to the binary form")
     wall(dataset, ax=grid[2]).set_title("Domain wall")
-    _otoc_forms(dataset, grid[3], grid[4])
     _orders(dataset, summary["front"], grid[5])
     if ax is None:
-        grid[0].figure.suptitle(f"{summary['gates'][:100]}, {summary['sites']} sites")
+        grid[0].figure.suptitle(f"{summary['gates'][:100]}, dense ring of {summary['sites']} sites")
     return grid if ax is None else ax

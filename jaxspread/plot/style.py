@@ -64,3 +64,30 @@ def dataset_of(result: Any, name: str) -> Any:
     if name not in getattr(dataset, "data_vars", ()):
         raise ValueError(f"this plot needs a result that recorded {name!r}; add it to observe")
     return dataset
+
+
+def curve(ax: Any, dataset: Any, name: str, **style: Any) -> None:
+    """A record against time, in a band of its error if it has one."""
+    times, values = dataset["time"].values, dataset[name].values
+    (line,) = ax.plot(times, values, "o-" if len(times) <= 60 else "-", ms=3, **style)
+    if (error := dataset.get(f"{name}_error")) is not None:
+        ax.fill_between(
+            times, values - error, values + error, color=line.get_color(), alpha=0.3, lw=0
+        )
+
+
+def note_error(ax: Any, dataset: Any, name: str) -> None:
+    """Write the largest error of a record in a corner, if it has one."""
+    if (error := dataset.get(f"{name}_error")) is not None:
+        box = {"facecolor": "white", "alpha": 0.8, "lw": 0}
+        text = f"error up to {float(error.max()):.0e}"
+        ax.text(
+            0.97,
+            0.03,
+            text,
+            ha="right",
+            va="bottom",
+            size="x-small",
+            bbox=box,
+            transform=ax.transAxes,
+        )

@@ -13,6 +13,7 @@ from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
 from ..files import netcdf
 from ..files.description import rebuild
+from ..mps.archive import restore_chain
 from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.observables import Observable
@@ -46,7 +47,7 @@ def repeat(result: Any) -> Any:
     settings = rebuild(json.loads(dataset.attrs["settings"]), known)
     kind, dtype = dataset.attrs["kind"], float_type(settings.pop("dtype"))
     if kind == "validation":
-        return validate(**settings, dtype=dtype)
+        return validate(**{"distance": 0} | settings, dtype=dtype)
     if kind != "run":
         if settings.get("optimizer"):
             raise ValueError("this search used your own optimiser, which a file does not hold")
@@ -54,7 +55,9 @@ def repeat(result: Any) -> Any:
     start, q = settings.pop("start"), settings["circuit"].q
     if "weights" in start:
         operator = {text: np.sqrt(weight) for text, weight in start["weights"].items()}
-    elif (name := netcdf.free_name("initial_weights", settings["observe"])) in dataset:
+    elif (name := netcdf.free_name("initial_weights", settings["observe"])) and "bonds" in start:
+        operator = restore_chain(start, dataset[name].values, q)
+    elif name in dataset:
         layout = Layout.balanced([Levels(q, tuple(group)) for group in start["levels"]])
         values = jax.device_put(dataset[name].values.reshape(layout.shape))
         exponent = jnp.asarray(start["exponent"], values.dtype) if "exponent" in start else None

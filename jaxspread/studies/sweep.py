@@ -69,8 +69,12 @@ def point_function(
             shape = jax.eval_shape(value, point)
             if shape.dtype.kind != "f":
                 raise ValueError(f"{name} has type {shape.dtype}, so it has no gradient")
+            twice = lambda x, f=value: (f(x),) * 2  # noqa: E731
             jacobian = jax.jacrev if shape.size <= len(names) else jax.jacfwd
-            slopes, results[name] = jacobian(lambda x, f=value: (f(x),) * 2, has_aux=True)(point)
+            try:
+                slopes, results[name] = jacobian(twice, has_aux=True)(point)
+            except TypeError:  # A matrix-product state has derivatives in reverse mode only.
+                slopes, results[name] = jax.jacrev(twice, has_aux=True)(point)
             results |= {f"d_{name}_d_{axis}": slopes[..., k] for k, axis in enumerate(names)}
         return results
 

@@ -22,6 +22,7 @@ from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.observables import OTOC, BinaryDistance, RightEnd
 from ..weights.tensor import Weights
+from .far_run import far_run
 from .theory import front_figures
 from .validation import Validation
 
@@ -49,6 +50,7 @@ def _measure_wall(
     steps = sites - 1 - depth
     circuit = brickwork(gates, sites, "open", start="odd" if depth % 2 else "even")
     run = evolve(circuit, start, steps, method=method, observe=RightEnd(), **options)
+    assert isinstance(run.weights, Weights)
     binary = np.asarray(run.weights.binary_projection().values, float).ravel()
     found, total = np.zeros(depth), np.zeros(depth)
     for end in range(1, sites):
@@ -118,6 +120,7 @@ def validate(
     *,
     order: int = DEFAULT_ORDER,
     long_sites: int = 22,
+    distance: int | None = None,
     dtype: Any = None,
     kernel: str = "auto",
     progress: bool | None = False,
@@ -125,15 +128,18 @@ def validate(
     """Set dense evolution, which assumes nothing, beside the binary-form theory.
 
     An X evolves on a ring, which gives the relaxation and the OTOC. A second dense run measures
-    the wall, and a compact run on a longer chain measures it again, along with v_B.
+    the wall, and a compact run on a longer chain measures it again, along with v_B. Last, a
+    matrix-product state of hundreds of sites gives v_B, D, the wall and the OTOC far away.
 
     Args:
         sites: The even length of the dense runs; by default 12 for qubits and 6 for qutrits.
         steps: Layers on the ring; by default as many as sites.
         order: The highest order of the hierarchy.
         long_sites: The length of the compact run, or 0 for none.
+        distance: How far from the operator the last run tests the OTOC, or 0 for no such run.
+            By default 60, or 0 if ``long_sites`` is.
 
-    >>> report = js.validate(js.Poisson(0.6), sites=8, order=8, long_sites=12)
+    >>> report = js.validate(js.Poisson(0.6), sites=8, order=8, long_sites=12, distance=0)
     >>> all(report["relaxation"]["bound_held"]), report["front"]["wall"]["width"]
     (True, 3)
     """
@@ -145,12 +151,14 @@ def validate(
     )
     steps = sites if steps is None else integer("steps", steps, 1)
     long_sites = long_sites and integer("long_sites (or 0)", long_sites, 4)
+    distance = 60 * bool(long_sites) if distance is None else integer("distance", distance, 0)
     settings = {
         "gates": gates,
         "sites": sites,
         "steps": steps,
         "order": order,
         "long_sites": long_sites,
+        "distance": distance,
         "dtype": dtype.name,
     }
     options: dict[str, Any] = {"dtype": dtype, "kernel": kernel, "progress": progress}
@@ -213,10 +221,18 @@ def validate(
     summary["long_run"] = (
         _measure_wall(gates, long_sites, "compact", options) if front and long_sites else None
     )
+    summary["far_run"] = None
+    if front and front["wall"] and distance:
+        drift = front["butterfly_velocity"][-1], front["diffusion_constant"][-1]
+        summary["far_run"], more, cautions = far_run(
+            gates, distance, order, drift, dtype=dtype, progress=progress
+        )
+        curves, notes = curves | more, notes + cautions
     walls = {
         "stationary": front and front["wall"],
         "dense": summary["dense_wall"],
         "long": summary["long_run"],
+        "far": summary["far_run"],
     }
     curves |= {
         f"{k}_excess": ((f"{k}_depth",), np.array(wall["excess"]))

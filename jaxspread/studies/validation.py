@@ -10,6 +10,7 @@ import numpy as np
 from ..digits import with_error
 from ..files import netcdf
 from ..files.atomic import PathLike
+from .far_run import far_rows
 from .theory import Rows, as_text, decay_text, json_safe, profile_text, transport_rows, wall_rows
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class Validation(eqx.Module):
                     f"v_B = {with_error(long['velocity'], long['velocity_error'])}",
                 )
             )
-        return rows
+        return rows + (far_rows(s["far_run"]) if s.get("far_run") else [])
 
     def _title(self) -> str:
         s = self.summary

@@ -30,7 +30,7 @@ class Store(eqx.Module):
     observable sees during a run.
     """
 
-    exponent: eqx.AbstractVar[Array | None]
+    exponent: eqx.AbstractVar[Any]
     time: eqx.AbstractVar[int]
 
     @property

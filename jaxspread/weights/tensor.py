@@ -39,7 +39,7 @@ class Weights(Store):
     layout: Layout = eqx.field(static=True)
     backend: Backend = eqx.field(static=True)
     time: int = eqx.field(static=True)
-    exponent: Array | None
+    exponent: Any
 
     def __init__(
         self,
@@ -86,6 +86,11 @@ class Weights(Store):
     def nbytes(self) -> int:
         """The memory that the weights take, over all devices."""
         return math.prod(self.values.shape) * self.dtype.itemsize
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether this holds the results of a ``vmap``."""
+        return self.values.ndim != 2
 
     def _weight(self, string: String) -> Array:
         row, column, share = self.layout.locate(string)
@@ -153,7 +158,7 @@ class Weights(Store):
     def largest(self, count: int = 10) -> list[tuple[str, float]]:
         """Up to ``count`` strings of non-zero weight, heaviest first, with their weights."""
         count = integer("count", count, 1)
-        if is_traced(self) or self.values.ndim != 2:
+        if is_traced(self) or self.is_batch:
             raise ValueError(
                 "largest returns text, so it needs one run, outside jit, grad and vmap"
             )
@@ -182,7 +187,7 @@ class Weights(Store):
             f"{format_bytes(self.nbytes)}"
         )
         # On several hosts a query is collective, and printing must not be.
-        if is_traced(self) or self.values.ndim != 2 or self.backend.mesh is not None:
+        if is_traced(self) or self.is_batch or self.backend.mesh is not None:
             return head
         return "\n".join(
             [

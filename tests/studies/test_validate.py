@@ -20,6 +20,18 @@ def test_the_theory_holds_for_poisson_gates():
     assert_close(data["front"]["velocity_gradient"]["alpha"], -0.9636147, 1e-6)
     errors = data["otoc_error"]
     assert errors["binary"] < 1e-12 < errors["with_delta"] < errors["without_delta"] / 3
+    far = data["far_run"]
+    assert [f"{miss:.1e}" for miss in far["forms"].values()] == [
+        "3.0e-03",
+        "1.7e-04",
+        "1.4e-05",
+        "1.7e-03",
+        "3.5e-02",
+    ]
+    assert abs(far["velocity"] - 0.41698533727) < far["velocity_error"] < 1e-6
+    assert abs(far["diffusion"] - 0.57422629532) < far["diffusion_error"] < 1e-5
+    assert_close(far["excess"][:4], [1.189424e-2, 3.901148e-3, 2.220648e-3, 8.52729e-4], 1e-8)
+    assert js.plot.validation(report)[3].get_title() == "OTOC at distance 60"
     assert "0.1959" in repr(report) and "<table>" in report._repr_html_()
 
 

@@ -1,0 +1,64 @@
+"""The matrix-product state: against quimb, at a thousand sites, and its gradient."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxspread as js
+
+from .measure import best, say, timed
+from .quimb_peer import quimb_otoc
+
+GATES = 0.6
+
+
+def _run(sites: int, steps: int, bond: int, alpha: Any = GATES) -> js.Run:
+    chain = js.brickwork(js.Poisson(alpha), sites, "open")
+    return js.evolve(chain, f"X{sites // 2}", steps, method="mps", bond=bond, observe=js.OTOC())
+
+
+def against_quimb() -> None:
+    """320 sites, 150 layers, the OTOC at each step; ours with its error estimate"""
+    from threadpoolctl import threadpool_limits
+
+    truth = np.delete(_run(320, 150, 64)["otoc"][1:], 160, 1)
+    transition = np.asarray(js.Poisson(GATES).binary_transition())
+    quimb_otoc(transition, 20, 10, 8, True)  # It compiles too.
+    for bond in (24, 32):
+        first, run = timed(lambda bond=bond: _run(320, 150, bond))
+        ours = best(lambda bond=bond: _run(320, 150, bond), 6)
+        with threadpool_limits(1):  # Its matrices are too small to gain from more.
+            peer, theirs = timed(lambda bond=bond: quimb_otoc(transition, 320, 150, bond, True))
+        errors = (abs(np.delete(x, 160, 1) - truth).max() for x in (run["otoc"][1:], theirs))
+        say(
+            f"bond {bond}: ours {ours:.2f} s (first call {first:.1f} s), quimb {peer:.1f} s, ratio "
+            f"{peer / ours:.1f}; errors {' and '.join(f'{e:.0e}' for e in errors)}, estimate "
+            f"{run.errors['otoc'].max():.0e}"
+        )
+
+
+def area() -> None:
+    """L sites through L layers at bond 16, per gate in the light cone"""
+    for sites in (250, 500, 1000):
+        _run(sites, 1, 16)
+        seconds, run = timed(lambda sites=sites: _run(sites, sites, 16))
+        gates = sum(min(t, sites // 2) for t in range(1, sites + 1))
+        say(
+            f"L = {sites}: {seconds:.1f} s, {seconds / gates * 1e6:.0f} us per gate, error "
+            f"estimate {run.errors['otoc'].max():.0e}"
+        )
+
+
+def gradient() -> None:
+    """200 sites, 100 layers, bond 32: the gradient of an OTOC summed over time, under jit"""
+
+    def summed(alpha: Any) -> tuple[jax.Array, Any]:
+        run = _run(200, 100, 32, alpha)
+        return run["otoc"][:, 130].sum(), run.errors
+
+    programs = jax.jit(summed), jax.jit(jax.value_and_grad(summed, has_aux=True))
+    forward, both = (
+        best(lambda p=p: p(GATES), 12) for p in (p.lower(GATES).compile() for p in programs)
+    )
+    say(f"forward {forward:.2f} s, with the gradient {both:.2f} s, ratio {both / forward:.1f}")

@@ -1,0 +1,155 @@
+"""The arguments of `evolve` and `plan`, converted and checked."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+
+from ..checks import choice, float_type, integer, is_traced
+from ..circuits.circuit import Circuit, as_circuit
+from ..kernels.backend import Backend
+from ..memory import default_device
+from ..mps.errors import coarse_bond
+from ..mps.line import Line, operator_stretch
+from ..mps.routing import chain_levels, first_site
+from ..mps.state import MatrixProduct
+from ..paulis.parsing import parse_operator
+from ..weights.initial import Operator
+from ..weights.observables import Observables, name_observables
+from ..weights.tensor import Weights
+
+Method = Literal["auto", "dense", "compact", "binary", "mps"]
+METHODS = get_args(Method)
+DEFAULT_BOND = 32
+
+Start = Operator | Weights | MatrixProduct
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One run. ``bond`` is None unless it truncates."""
+
+    circuit: Circuit
+    initial: Start
+    steps: int
+    method: str
+    observables: Observables
+    dtype: np.dtype
+    backend: Backend
+    device: Any
+    bond: int | None = None
+
+    @property
+    def moves_start(self) -> bool:
+        """Whether the first weights lie on other devices than the run."""
+        if not isinstance(start := self.initial, Weights):
+            return False
+        if start.backend.mesh is not None or is_traced(start):
+            return start.backend.mesh != self.backend.mesh
+        return self.backend.mesh is not None or _holders(start) != [self.device]
+
+
+def _holders(weights: Weights | MatrixProduct) -> Any:
+    """The devices that hold earlier weights, if that is known."""
+    if weights.backend.mesh is not None:
+        return weights.backend.mesh.devices
+    array = jax.tree.leaves(weights)[0]
+    return list(array.devices()) if isinstance(array, jax.Array) and not is_traced(array) else None
+
+
+def _devices(devices: Any) -> list[Any] | None:
+    if devices is None:
+        return None
+    if isinstance(devices, int | np.integer):
+        if integer("devices", devices, 1) > jax.device_count():
+            raise ValueError(f"{devices} devices were asked for, but JAX has {jax.device_count()}")
+        return jax.devices()[:devices]
+    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if (
+        not listed
+        or not all(hasattr(d, "platform") for d in listed)
+        or len(set(listed)) < len(listed)
+    ):
+        raise ValueError("devices must be a count, or a list of distinct ones from jax.devices()")
+    return listed
+
+
+def _start(operator: Any, circuit: Circuit) -> Start:
+    sites, q = circuit.sites, circuit.q
+    if not isinstance(operator, Weights | MatrixProduct):
+        strings, weights = parse_operator(operator, sites, q, circuit.shape)
+        return Operator(weights, strings, sites, q)
+    if (operator.sites, operator.q) != (sites, q):
+        raise ValueError(
+            f"the weights are for {operator.sites} sites with q = {operator.q}, "
+            f"but the circuit has {sites} sites with q = {q}"
+        )
+    if operator.is_batch:
+        raise ValueError("these weights are a batch; continue them under jax.vmap")
+    return operator
+
+
+def _method_and_bond(method: str, bond: Any, start: Start) -> tuple[str, int | None]:
+    choice("method", method, METHODS)
+    if isinstance(start, MatrixProduct):
+        if method not in ("auto", "mps"):
+            raise ValueError(
+                f"these weights are truncated, so method={method!r} cannot make them exact; go on "
+                "with method='mps', or expand a short chain by js.Weights.from_dense(w.to_dense())"
+            )
+        method, bond = "mps", max(2, start.bond) if bond is None else bond
+    if method == "mps":
+        return method, integer("bond", DEFAULT_BOND if bond is None else bond, 2)
+    if bond is not None:
+        raise ValueError(f"method={method!r} never truncates; a bond needs method='mps'")
+    return "compact" if method == "auto" else method, None
+
+
+def read_job(
+    circuit: Any,
+    operator: Any,
+    steps: Any,
+    method: str,
+    observe: Any,
+    dtype: Any,
+    kernel: str,
+    devices: Any,
+    bond: Any = None,
+) -> Job:
+    """Check a user's arguments, cheaply. Earlier weights pass on their precision and devices."""
+    circuit = as_circuit(circuit)
+    start = _start(operator, circuit)
+    method, bond = _method_and_bond(method, bond, start)
+    if not isinstance(start, Operator):
+        dtype = start.dtype if dtype is None else dtype
+        devices = _holders(start) if devices is None else devices
+    devices = _devices(devices)
+    backend = Backend.choose("xla" if bond and kernel == "auto" else kernel, devices)
+    if bond and (backend.mesh is not None or backend.build is not None):
+        raise ValueError("method='mps' runs in XLA on one device; give devices=1 and no kernel")
+    local = (device for device in devices or () if device.process_index == jax.process_index())
+    return Job(
+        circuit,
+        start,
+        integer("steps", steps, 0),
+        method,
+        name_observables(observe, circuit.sites, circuit.q, circuit.noise is not None),
+        float_type(dtype),
+        backend,
+        next(local, default_device()),
+        bond,
+    )
+
+
+def line_of(job: Job, start: Start) -> tuple[Line, tuple[int, int]]:
+    """The chain for a job, and its two bonds. Neither is larger than the chain can fill."""
+    assert job.bond is not None
+    circuit, support = job.circuit, np.flatnonzero([x.count > 1 for x in start.levels])
+    levels = chain_levels(circuit, start.levels)
+    first = start.line.first if isinstance(start, MatrixProduct) else first_site(circuit, support)
+    line = Line(levels[first:] + levels[:first], first, operator_stretch(circuit.q))
+    enough = math.isqrt(math.prod(sorted(line.counts.tolist())[-64:]))
+    return line, (enough, enough) if job.bond >= enough else (job.bond, coarse_bond(job.bond))

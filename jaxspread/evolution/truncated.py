@@ -1,0 +1,246 @@
+"""The loop of ``method="mps"``: two chains with different bonds, sweep by sweep."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import AccuracyWarning, default_float, is_traced, known
+from ..memory import default_device
+from ..mps import errors
+from ..mps.adjoint import Past, differentiable
+from ..mps.asking import from_answers, questions_of
+from ..mps.chain import Chain, Sweep
+from ..mps.leg import Leg
+from ..mps.line import Line
+from ..mps.questions import Answer, Question
+from ..mps.routing import Route, Router
+from ..mps.start import conversions, from_operator, from_weights, refitted
+from ..mps.state import MatrixProduct
+from ..mps.tables import make_tables
+from ..progress import progress_bar
+from ..weights.initial import Operator
+from ..weights.observables import LogTotalWeight, Normalized, Observables, TotalWeight
+from ..weights.tensor import Weights
+from .checkpoint import Checkpoint
+from .job import Job, Start, line_of
+from .records import Outcome, Records, joined
+
+Pair = tuple[Chain, Chain]
+"""The chain, and its coarse twin."""
+
+_TOTAL, _ONE = "\0total", "\0one"  # The keys of two records that every run keeps for its errors.
+_SAVE_EVERY = 2**32  # Between checkpoints by default: layers times sites times the cubed bond.
+
+
+def _begin(
+    start: Start, line: Line, bonds: tuple[int, int], dtype: np.dtype
+) -> tuple[Pair, Any, Any]:
+    """The first chains, the weight of the identity string, and the maps from an earlier chain."""
+    if isinstance(start, Operator):
+        fine, coarse = (from_operator(start, line, bond, dtype) for bond in bonds)
+        weights = start.weights
+        return (
+            (fine, coarse),
+            weights[start.strings.index(())] if () in start.strings else 0.0,
+            None,
+        )
+    if isinstance(start, Weights):
+        fine, coarse = (from_weights(start, line, bond, dtype) for bond in bonds)
+        return (fine, coarse), start["I"], None
+    old = jax.lax.stop_gradient(start.chains)
+    same = (start.line, start.projected, start.dtype) == (line, False, dtype)
+    if same and tuple(chain.cores.shape[-1] for chain in old) == bonds:
+        return jax.tree.map(jnp.copy, old), start.identity, None
+    maps = conversions(start.line, line, start.projected).astype(dtype)
+    fine, coarse = (
+        refitted(x, maps, line, bond, dtype) for x, bond in zip(old, bonds, strict=True)
+    )
+    return (fine, coarse), start.identity, maps
+
+
+@jax.jit
+def _answers(chain: Chain, questions: list[Question]) -> list[Answer]:
+    return [question(chain) for question in questions]
+
+
+@eqx.filter_jit
+def _row(observables: Observables, line: Line, answers: Any) -> Records:
+    """One time's records, with an axis for the two chains."""
+    rows = [from_answers(observables, line, part) for part in answers]
+    return {name: jnp.stack([row[name] for row in rows]) for name in observables}
+
+
+_swept = jax.jit(Leg.swept, donate_argnums=1)
+
+
+def _in_step(
+    leg: Leg, route: Route | None, chains: Pair, questions: list[Question]
+) -> Iterator[tuple[Pair, Any]]:
+    """The chains and their answers at each time. The two are small, so each takes a thread."""
+    wide, device = default_float() == np.float64, default_device()
+
+    def layer(chain: Chain, sweeps: range) -> tuple[Chain, Any]:
+        with jax.enable_x64(wide), jax.default_device(device):  # Each thread has its own.
+            for k in sweeps:
+                assert route is not None
+                chain = _swept(leg, chain, Sweep(*(x[k] for x in route.sweeps)))
+            return chain, jax.block_until_ready(_answers(chain, questions))
+
+    with ThreadPoolExecutor(1) as pool:
+        for span in itertools.pairwise([0, *([0] if route is None else route.ends)]):
+            other = pool.submit(layer, chains[1], range(*span))
+            (fine, first), (coarse, second) = layer(chains[0], range(*span)), other.result()
+            yield (chains := (fine, coarse)), [first, second]
+
+
+@eqx.filter_jit
+def _scan(leg: Leg, chains: Pair, questions: list[Question]) -> tuple[Pair, Any]:
+    """The whole run as one loop, for when it is traced. It gives the answers at every time."""
+    route, bare = leg.route, dataclasses.replace(leg, chain=None, route=None)
+
+    def advance(k: Array, chains: Pair) -> Pair:
+        assert route is not None
+        program = jax.tree.map(lambda x: x[k], route.sweeps)
+        return bare.swept(chains[0], program), bare.swept(chains[1], program)
+
+    def layer(chains: Pair, span: Array) -> tuple[Pair, Any]:
+        chains = chains if route is None else jax.lax.fori_loop(span[0], span[1], advance, chains)
+        return chains, [_answers(chain, questions) for chain in chains]
+
+    ends = jnp.zeros(1, int) if route is None else route.ends
+    return jax.lax.scan(layer, chains, jnp.stack([jnp.append(ends[:1], ends[:-1]), ends], 1))
+
+
+@eqx.filter_jit
+def _rows(observables: Observables, line: Line, answers: Any) -> Records:
+    return jax.vmap(lambda each: _row(observables, line, each))(answers)
+
+
+def _past(start: Start, leg: Leg) -> Past:
+    if not isinstance(start, MatrixProduct):
+        return Past(start, (leg,))
+    return (
+        Past(None, (leg,))
+        if start.past is None
+        else Past(start.past.origin, (*start.past.legs, leg))
+    )
+
+
+def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
+    """The records of the finer chain and their errors, with a warning if those are large."""
+    xp: Any = jnp if is_traced(both) else np
+    fixed = jax.lax.stop_gradient(both) if xp is jnp else both
+    logarithms, start = fixed[_TOTAL][:, 0], job.initial
+    expected = 0.0 if isinstance(start, Operator) else jax.lax.stop_gradient(start.log_total())
+    # Without noise the total is known at every time, and else at the first.
+    known_until = None if job.circuit.noise is None else 1
+    drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
+    if known(xp.isnan(fixed[_ONE]).any()):
+        raise FloatingPointError(
+            f"the chain overflowed in {job.dtype}; use float64 or another bond"
+        )
+    found = {
+        name: errors.estimate(fixed[name][:, 0], fixed[name][:, 1], drift)
+        for name in job.observables
+    }
+    for name, error in found.items():
+        scale = xp.maximum(
+            errors.largest(fixed[name][:, 0]), xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+        )
+        if (
+            known(
+                (
+                    errors.largest(error) <= errors.LARGE * scale + np.finfo(job.dtype).tiny ** 0.5
+                ).all()
+            )
+            is False
+        ):
+            warnings.warn(
+                f"at bond {bond} the error of {name!r} may reach {float(error.max()):.1g}; raise "
+                "the bond, or use an exact method or sample_strings. Gates near SWAP, wrapped "
+                "rings and grids need large bonds",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+            break
+    return {name: both[name][:, 0] for name in job.observables}, found
+
+
+def run_truncated(
+    job: Job, store: Checkpoint | None, every: int | None, progress: bool | None
+) -> Outcome:
+    """The final weights, the records and their errors."""
+    circuit, start, stop = job.circuit.checked(), job.initial, job.initial.time + job.steps
+    records: list[Any] = []
+    if saved := store and store.read():
+        start, records = saved[0], [saved[1]]
+    line, bonds = line_of(job, start)
+    chains, identity, maps = _begin(start, line, bonds, job.dtype)
+    identity = (
+        jax.lax.stop_gradient(identity).astype(job.dtype)
+        if is_traced(identity)
+        else np.asarray(identity, job.dtype)
+    )
+    reached = np.array([levels.count > 1 for levels in start.levels])
+    reverse = start.reverse if isinstance(start, MatrixProduct) else True
+    router = Router(circuit, line, reached.copy(), reverse)
+    route = router.route(start.time, stop) if stop > start.time else None
+    gates = tuple((shape, tuple(table)) for shape, table in router.gates.items())
+    tables = make_tables(circuit, line, gates, job.dtype)
+    noisy = None if circuit.noise is None else identity
+    leg = Leg(None, tables, None, noisy, None, line, tuple(router.kinds))
+    observables = {**job.observables, _TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
+    questions = questions_of(observables, line, job.dtype)
+
+    def state(chains: Pair, unit: Array, time: int, past: Past | None = None) -> MatrixProduct:
+        done = 0 if route is None else int(route.ends[time - start.time])
+        cone = reached if route is None else route.reached[time - start.time]
+        flipped = reverse != bool(done % 2)
+        return MatrixProduct(
+            chain=chains[0],
+            companion=chains[1],
+            exponent=unit,
+            unit=unit,
+            identity=identity,
+            past=past,
+            line=line,
+            reached=tuple(cone.tolist()),
+            reverse=flipped,
+            time=time,
+            projected=False,
+        )
+
+    if is_traced((tables, chains, observables, start, jnp.zeros(()))):
+        leg = dataclasses.replace(leg, chain=chains[0], route=route, maps=maps)
+        past, fixed = (
+            _past(start, leg),
+            dataclasses.replace(leg, tables=jax.lax.stop_gradient(tables)),
+        )
+        chains, (fine, coarse) = _scan(fixed, chains, questions)
+        fine = differentiable(fine, questions, past, True)
+        return Outcome(
+            state(chains, fine[0].exponent[-1], stop, past),
+            *_split(job, _rows(observables, line, [fine, coarse]), bonds[0]),
+        )
+    every = every or max(10, _SAVE_EVERY // (line.sites * bonds[0] ** 3))
+    steps = _in_step(jax.device_put(leg), route, jax.device_put(chains), questions)
+    weights = None
+    with progress_bar(job.steps, "layer", progress, start.time - job.initial.time) as bar:
+        for time, (chains, answers) in enumerate(steps, start.time):
+            weights = state(chains, answers[0][0].exponent, time)
+            if time > start.time or not records:
+                row = _row(observables, line, answers)
+                records.append({name: np.asarray(value)[None] for name, value in row.items()})
+            if store and time > start.time and (time % every == 0 or time == stop):
+                store.write(weights, joined(records))
+            bar.update(int(time > start.time))
+    return Outcome(weights, *_split(job, joined(records), bonds[0]))

@@ -1,0 +1,26 @@
+"""One run on a chain, with all that is needed to repeat it."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .chain import Chain, Kind, Sweep, Tables, sweep
+from .line import Line
+from .routing import Route
+
+
+class Leg(eqx.Module):
+    """``route`` is None for a run of no layers. ``identity`` is the weight of the identity string
+    if there is noise, and ``maps`` made ``chain`` from the end of the leg before."""
+
+    chain: Any
+    tables: Tables
+    route: Route | None
+    identity: Any
+    maps: Any
+    line: Line = eqx.field(static=True)
+    kinds: tuple[Kind, ...] = eqx.field(static=True)
+
+    def swept(self, chain: Chain, program: Sweep) -> Chain:
+        """A chain after one sweep of this run's gates."""
+        return sweep(chain, program, self.tables, self.kinds, 0, self.identity)
