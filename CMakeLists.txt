@@ -24,7 +24,9 @@ execute_process(
 
 set(CPP jaxspread/kernels/cpp)
 add_library(jaxspread_native MODULE ${CPP}/handlers.cc ${CPP}/passes.cc ${CPP}/gates.cc
-            ${CPP}/front.cc)
+            ${CPP}/blocks.cc ${CPP}/direct.cc ${CPP}/front.cc ${CPP}/walk.cc)
+find_package(Threads REQUIRED)
+target_link_libraries(jaxspread_native PRIVATE Threads::Threads)
 target_include_directories(jaxspread_native SYSTEM PRIVATE "${JAXLIB}/include")
 target_compile_definitions(jaxspread_native PRIVATE JAXSPREAD_JAXLIB="${JAXLIB_VERSION}")
 set_target_properties(jaxspread_native PROPERTIES PREFIX "lib" SUFFIX ".so")

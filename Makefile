@@ -26,13 +26,13 @@ lint: $(VENV)/with-test $(VENV)/with-checks
 # Its own environment: JAX warns when it has the CUDA plugin but finds no GPU.
 gpu-check:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-compiler
-	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/pytest -q -s checks/gpu
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/pytest -q -s system_tests/gpu
 
 sanitize: $(VENV)/with-test
-	$(BIN)/pytest -q checks/test_sanitizers.py
+	$(BIN)/pytest -q system_tests/test_sanitizers.py
 
 install-check: $(VENV)/with-test $(VENV)/with-checks
-	$(BIN)/pytest -q checks/test_install.py
+	$(BIN)/pytest -q system_tests/test_install.py
 
 benchmark: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)

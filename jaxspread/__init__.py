@@ -1,124 +1,35 @@
 """Exact ensemble-averaged operator spreading in random circuits."""
 
-from . import gates, plot
-from .checks import AccuracyWarning
-from .circuits.circuit import Circuit
-from .circuits.lattices import brickwork, grid
-from .circuits.noise import Depolarizing, PauliChannel
-from .ensembles.base import Ensemble
-from .ensembles.binary import FromBinaryTransition
-from .ensembles.brownian import Brownian
-from .ensembles.empirical import FromSamples
-from .ensembles.haar import Haar
-from .ensembles.invariant import Coefficients, Moments, UnitaryInvariant
-from .ensembles.mixture import Mixture
-from .ensembles.moments import FromMoments
-from .ensembles.poisson import Poisson
-from .ensembles.spectrum import FixedSpectrum
-from .ensembles.twirls import LocalTwirl, PauliTwirl
-from .ensembles.unitaries import nearest_unitary
-from .evolution.evolve import evolve
-from .evolution.plan import Plan, plan
-from .evolution.result import Run
-from .exporting import export
-from .files.gate_files import read_gate
-from .files.netcdf import load, save
-from .front.closed_forms import continuous_limit, large_q_limit, order_zero
-from .front.otoc import front_otoc
-from .front.relaxation import measured_decay, relaxation_time, singular_values
-from .front.transport import butterfly_velocity, diffusion_constant, front_transport
-from .front.wall import DomainWall, domain_wall
-from .mps.state import MatrixProduct
-from .paulis.labels import pauli_matrices
-from .paulis.levels import Levels
-from .sampling.strings import StringSamples, sample_strings
-from .studies.optimize import Optimization, optimize
-from .studies.repeat import repeat
-from .studies.sweep import sweep
-from .studies.validate import validate
-from .studies.validation import Validation
-from .version import __version__
-from .weights.observables import (
-    OTOC,
-    BinaryDistance,
-    LeftEnd,
-    LogTotalWeight,
-    Normalized,
-    Observable,
-    Occupation,
-    RightEnd,
-    SizeDistribution,
-    TotalWeight,
-)
-from .weights.store import Store
-from .weights.tensor import Weights
+import importlib.util
+import sys
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AccuracyWarning",
-    "BinaryDistance",
-    "Brownian",
-    "Circuit",
-    "Coefficients",
-    "Depolarizing",
-    "DomainWall",
-    "Ensemble",
-    "FixedSpectrum",
-    "FromBinaryTransition",
-    "FromMoments",
-    "FromSamples",
-    "Haar",
-    "LeftEnd",
-    "Levels",
-    "LocalTwirl",
-    "LogTotalWeight",
-    "MatrixProduct",
-    "Mixture",
-    "Moments",
-    "Normalized",
-    "OTOC",
-    "Observable",
-    "Occupation",
-    "Optimization",
-    "PauliChannel",
-    "PauliTwirl",
-    "Plan",
-    "Poisson",
-    "RightEnd",
-    "Run",
-    "SizeDistribution",
-    "Store",
-    "StringSamples",
-    "TotalWeight",
-    "UnitaryInvariant",
-    "Validation",
-    "Weights",
-    "__version__",
-    "brickwork",
-    "butterfly_velocity",
-    "continuous_limit",
-    "diffusion_constant",
-    "domain_wall",
-    "evolve",
-    "export",
-    "front_otoc",
-    "front_transport",
-    "gates",
-    "grid",
-    "large_q_limit",
-    "load",
-    "measured_decay",
-    "nearest_unitary",
-    "optimize",
-    "order_zero",
-    "pauli_matrices",
-    "plan",
-    "plot",
-    "read_gate",
-    "relaxation_time",
-    "repeat",
-    "sample_strings",
-    "save",
-    "singular_values",
-    "sweep",
-    "validate",
-]
+from .version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+
+
+def _load() -> None:
+    api = importlib.import_module(".api", __name__)
+    globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
+
+
+def __getattr__(name: str) -> Any:
+    """The names load at their first use, so that the command's help need not import JAX."""
+    if "__all__" not in globals() and (name == "__all__" or not name.startswith("__")):
+        if importlib.util.find_spec(f"{__name__}.{name}") is not None:
+            return importlib.import_module(f".{name}", __name__)
+        _load()
+    if name not in globals():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    _load()
+    return list(globals())
+
+
+if "jax" in sys.modules:
+    _load()

@@ -33,6 +33,11 @@ def comes_from(value: Any, *packages: str) -> bool:
     return any(str(kind.__module__).partition(".")[0] in packages for kind in type(value).__mro__)
 
 
+def is_built_in(kind: Any) -> bool:
+    """Whether a class or a function is part of this package."""
+    return str(getattr(kind, "__module__", "")).startswith("jaxspread.")
+
+
 def known(flag: Any) -> bool | None:
     """The value of a flag, or None while it has none (under ``jit`` or ``vmap``)."""
     try:

@@ -9,7 +9,8 @@ def with_error(value: float, error: float) -> str:
     >>> with_error(1.80884, 0.0163), with_error(0.6, 0.0), with_error(-3.21987e-7, 2.1e-10)
     ('1.81 ± 0.02', '0.6', '-3.220e-07 ± 3e-10')
     """
-    if not math.isfinite(value) or error <= 1e-13 * max(abs(value), 0.1):
+    rounding = error <= 1e-13 * max(abs(value), 0.1) and not 0 < error < abs(value) < 1e-9
+    if not math.isfinite(value) or rounding:
         return f"{round(value, 13) + 0.0:.12g}"
     if not math.isfinite(error):
         return f"{value:.2g} (error unknown)"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,3 +48,24 @@ def canonical(a: Any, b: Any, c: Any) -> Array:
         factor = jnp.cos(angle) * np.eye(4) + 1j * jnp.sin(angle) * np.kron(pauli, pauli)
         gate = jnp.matmul(gate, factor, precision="highest")
     return gate
+
+
+def rotations(a: Any, b: Any) -> Array:
+    """Rotations by a and by b on the diagonal. Up to a real basis, that is all of SO(4).
+
+    >>> bool(np.allclose(js.gates.rotations(0, np.pi), np.diag([1, 1, -1, -1])))
+    True
+    """
+    angles = parameter("a", a), parameter("b", b)
+    blocks = (jnp.cos(x) * np.eye(2) + jnp.sin(x) * np.array([[0, -1], [1, 0]]) for x in angles)
+    return jax.scipy.linalg.block_diag(*blocks)
+
+
+def z_phases(a: Any, b: Any) -> Array:
+    """``exp(i (a ZI + b ZZ))``. Up to a symplectic basis, that is every symplectic gate.
+
+    >>> bool(np.allclose(js.gates.z_phases(np.pi / 2, 0), np.diag([1j, 1j, -1j, -1j])))
+    True
+    """
+    first, both = np.array([[1, 1, -1, -1], [1, -1, -1, 1]])
+    return jnp.diag(jnp.exp(1j * (parameter("a", a) * first + parameter("b", b) * both)))

@@ -9,20 +9,22 @@ import numpy as np
 
 from ..checks import enforce, integer, is_traced, require_precision
 from ..ensembles.base import Ensemble, as_ensemble
+from ..ensembles.single_site import as_site_gates
 from .diagram import diagram
 from .noise import Noise
 
-Layer = tuple[tuple[int, int, int], ...]
-"""The gates of one layer as (index into ``ensembles``, first site, second site)."""
+Layer = tuple[tuple[int, ...], ...]
+"""The gates of one layer, each an index into ``ensembles`` and then its one or two sites."""
 
 
 class Circuit(eqx.Module):
     """A list of layers that repeats for as long as a run lasts. The first acts first on O.
 
     Each layer lists ``(ensemble, first site, second site)``; the gate's first leg is on the
-    first site. Every gate is drawn afresh. An ensemble object that is used on several bonds is
-    stored once in ``ensembles``, so its gradient is the sum over those bonds. ``shape`` says
-    how plots lay the sites out.
+    first site. ``(gate, site)`` is a gate on one site: `Haar`, a matrix, or a `SiteGate`. Every
+    gate is drawn afresh. An ensemble object that is used on several bonds is stored once in
+    ``ensembles``, so its gradient is the sum over those bonds. Plots lay the sites out by
+    ``shape``, or at ``positions``, an (x, y) for each site.
 
     >>> js.Circuit(4, [[(js.Haar(), 0, 1), (js.Poisson(0.5), 3, 2)], [(js.Haar(), 1, 2)]])
     Circuit: 4 sites, q = 2, repeats after 2 layers
@@ -39,15 +41,18 @@ class Circuit(eqx.Module):
     sites: int = eqx.field(static=True)
     bonds: tuple[Layer, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    positions: tuple[tuple[float, ...], ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         sites: int,
-        layers: Sequence[Sequence[tuple[Ensemble, int, int]]],
+        layers: Sequence[Sequence[tuple[Any, ...]]],
         noise: Noise | None = None,
         shape: Sequence[int] | None = None,
+        positions: Any = None,
     ) -> None:
         self.sites = integer("sites", sites, 2)
+        self.positions = _read_positions(positions, self.sites)
         self.shape = (
             (self.sites,) if shape is None else tuple(integer("a side", n, 1) for n in shape)
         )
@@ -55,11 +60,11 @@ class Circuit(eqx.Module):
             raise ValueError(f"shape {self.shape} does not hold {self.sites} sites")
         if not isinstance(layers, Sequence):
             raise ValueError("layers must be a list of layers, each a list of (gates, site, site)")
-        found: dict[int, tuple[int, Ensemble]] = {}
+        found: _Found = {}
         self.bonds = tuple(
             _read_layer(layer, t + 1, self.sites, found) for t, layer in enumerate(layers)
         )
-        self.ensembles = tuple(gates for _, gates in found.values())
+        self.ensembles = tuple(gates for _, gates, _ in found.values())
         dimensions = sorted({gates.q for gates in self.ensembles})
         if not dimensions:
             raise ValueError("the circuit has no gates; give at least one (gates, site, site)")
@@ -84,9 +89,25 @@ class Circuit(eqx.Module):
         return len(self.bonds)
 
     @property
-    def layers(self) -> list[list[tuple[Ensemble, int, int]]]:
+    def layers(self) -> list[list[tuple[Any, ...]]]:
         """The layers in the form that the constructor takes."""
-        return [[(self.ensembles[k], i, j) for k, i, j in layer] for layer in self.bonds]
+        return [[(self.ensembles[k], *sites) for k, *sites in layer] for layer in self.bonds]
+
+    @property
+    def edges(self) -> list[tuple[int, ...]]:
+        """The pairs of sites that some gate joins."""
+        pairs = (gate[1:] for layer in self.bonds for gate in layer if len(gate) == 3)
+        return sorted({tuple(sorted(pair)) for pair in pairs})
+
+    @property
+    def is_pauli_symmetric(self) -> bool:
+        """Whether weights alone are exact, with no cross terms."""
+        return all(gates.is_pauli_symmetric for gates in self.ensembles)
+
+    def with_parts(self, ensembles: Sequence[Ensemble], noise: Noise | None) -> "Circuit":
+        """The same wiring with other gates and noise."""
+        parts = tuple(ensembles), noise
+        return eqx.tree_at(lambda c: (c.ensembles, c.noise), self, parts, is_leaf=lambda x: x is None)
 
     def checked(self) -> "Circuit":
         """This circuit, with traced parameters checked when they get their values."""
@@ -104,13 +125,17 @@ class Circuit(eqx.Module):
         return "\n".join([head, *diagram(self.sites, self.bonds, self.ensembles), *noise])
 
 
-def _read_layer(
-    layer: Any, number: int, sites: int, found: dict[int, tuple[int, Ensemble]]
-) -> Layer:
+_Found = dict[tuple[int, int], tuple[int, Ensemble, Any]]
+"""By an entry's identity and legs: its index, its ensemble, and the entry, which keeps its id."""
+
+
+def _read_layer(layer: Any, number: int, sites: int, found: _Found) -> Layer:
     gates, used = [], set()
     for entry in layer if isinstance(layer, Sequence) else [None]:
-        if not isinstance(entry, Sequence | np.ndarray) or len(entry) != 3:
-            raise ValueError(f"layer {number} must be a list of (gates, site, site) triples")
+        if not isinstance(entry, Sequence | np.ndarray) or len(entry) not in (2, 3):
+            raise ValueError(
+                f"layer {number} must be a list of (gates, site, site) triples or (gate, site) pairs"
+            )
         pair = [integer(f"a site in layer {number}", site, 0) for site in entry[1:]]
         for site in pair:
             if site >= sites:
@@ -118,9 +143,32 @@ def _read_layer(
             if site in used:
                 raise ValueError(f"site {site} is used twice in layer {number}; split the layer")
             used.add(site)
-        index, _ = found.setdefault(id(entry[0]), (len(found), as_ensemble(entry[0])))
-        gates.append((index, *pair))
+        if (key := (id(entry[0]), len(pair))) not in found:
+            read = as_ensemble if len(pair) == 2 else as_site_gates
+            found[key] = len(found), read(entry[0]), entry[0]
+        gates.append((found[key][0], *pair))
     return tuple(gates)
+
+
+def _read_positions(positions: Any, sites: int) -> tuple[tuple[float, ...], ...] | None:
+    if positions is None:
+        return None
+    try:
+        table = np.array([positions[site] for site in range(sites)], float)
+    except (TypeError, ValueError, LookupError):
+        table = np.zeros(0)
+    if table.shape != (sites, 2) or len(positions) != sites or not np.isfinite(table).all():
+        raise ValueError(f"positions must give a finite (x, y) for each of {sites} sites")
+    return tuple(map(tuple, table.tolist()))
+
+
+class AllToAll(Circuit):
+    """Each layer pairs the sites afresh at random. ``bonds`` holds one such pairing."""
+
+    def __repr__(self) -> str:
+        noise = "" if self.noise is None else f"\nnoise: {type(self.noise).__name__}"
+        head = f"Circuit: {self.sites} sites, q = {self.q}, paired at random in each layer"
+        return f"{head}\nA = {self.ensembles[0]!r}{noise}"
 
 
 def as_circuit(circuit: Any) -> Circuit:

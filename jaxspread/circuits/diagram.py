@@ -6,7 +6,7 @@ _SITES, _LAYERS, _NAMES = 26, 8, 8
 
 
 def diagram(
-    sites: int, layers: Sequence[Sequence[tuple[int, int, int]]], ensembles: Sequence[object]
+    sites: int, layers: Sequence[Sequence[tuple[int, ...]]], ensembles: Sequence[object]
 ) -> list[str]:
     """One line per layer. A capital marks a gate's first leg; distant pairs are listed after."""
     shown = min(sites, _SITES)
@@ -14,9 +14,10 @@ def diagram(
     lines = ["site   " + "".join(f"{site:>3}" for site in range(shown)) + more]
     for number, layer in enumerate(layers[:_LAYERS], 1):
         cells, distant = [".  "] * shown, []
-        for index, first, second in layer:
+        for index, *legs in layer:
+            first, second = legs[0], legs[-1]
             letter = chr(ord("A") + index) if index < 26 else "G"
-            for site, mark in ((first, letter), (second, letter.lower())):
+            for site, mark in zip(legs, (letter, letter.lower()), strict=False):
                 joined = abs(first - second) == 1 and site == min(first, second)
                 if site < shown:
                     cells[site] = mark + ("--" if joined else "  ")

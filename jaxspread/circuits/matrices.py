@@ -1,5 +1,7 @@
-"""The matrices of many gates at once, so that tracing does not grow with their number."""
+"""The matrices of many gates at once, so that compiling does not grow with their number."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,21 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..ensembles.base import Ensemble
-from ..paulis.levels import Levels
+from ..arrays import constant_in, is_staging, namespace
+from ..checks import is_traced, on_host
+from ..ensembles.base import Ensemble, average_over_levels
+from ..paulis.levels import Levels, Row
 from .circuit import Circuit
 
 
 class Placed(NamedTuple):
     """A gate in its place: its ensemble, and for each leg the levels and the row of the noise.
 
-    ``flipped`` asks for the matrix with its second leg first.
+    No ensemble means noise alone. ``flipped`` asks for the matrix with its second leg first.
     """
 
-    ensemble: int
-    levels: tuple[Levels, ...]
+    ensemble: int | None
+    levels: Row
     rows: tuple[int, ...]
     flipped: bool = False
 
@@ -32,34 +35,115 @@ def _family(gates: Ensemble) -> Any:
     return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves)
 
 
-def _transitions(members: Sequence[Ensemble], levels: tuple[Levels, ...]) -> Array:
-    arrays, rest = eqx.partition(members[0], eqx.is_array)
-    if len(members) == 1 or not jax.tree.leaves(arrays):
-        return jax.lax.broadcast(members[0].between(*levels), (len(members),))
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *(eqx.filter(m, eqx.is_array) for m in members))
-    return jax.vmap(lambda one: eqx.combine(one, rest).between(*levels))(stacked)
+@eqx.filter_jit
+def _each(stacked: Any, rest: Any, count: int, levels: Row | None) -> Any:
+    """For each ensemble of a stack, its matrix on the levels; or else both its transitions."""
+
+    def one(arrays: Any) -> Any:
+        gates = eqx.combine(arrays, rest)
+        return gates.on_levels(*levels) if levels else (gates.binary_transition(), gates.transition())
+
+    return jax.vmap(one, axis_size=count)(stacked)
 
 
-def damping(circuit: Circuit, levels: Levels) -> Array:
-    """For each row of the noise, the factor on each level."""
-    assert circuit.noise is not None
-    return (levels.averages()[None] * circuit.noise.survival(circuit.q)[:, None, :]).sum(2)
+class Matrices:
+    """The matrices of a circuit. They are NumPy's unless the circuit is traced."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.traced = circuit, is_traced(circuit) or is_staging()
+        self.xp: Any = jnp if self.traced else np
+        self.rows = 1 if circuit.noise is None else circuit.noise.rows(circuit.q)
+        families: dict[Any, list[int]] = {}
+        for index, gates in enumerate(circuit.ensembles):
+            families.setdefault(_family(gates), []).append(index)
+        self._members = list(families.values())
+        self._place = {i: (f, k) for f, ids in enumerate(self._members) for k, i in enumerate(ids)}
+        self._evaluate, self.damping = map(functools.cache, (self._evaluate, self.damping))
+
+    def placed(self, ensemble: int | None, sites: Sequence[int], levels: Sequence[Levels]) -> Placed:
+        """A gate on some sites, given the levels of all."""
+        rows = tuple(site % self.rows for site in sites)
+        return Placed(ensemble, tuple(levels[site] for site in sites), rows)
+
+    def _evaluate(self, family: int, levels: Row | None) -> Any:
+        members = [self.circuit.ensembles[index] for index in self._members[family]]
+        arrays, rest = eqx.partition(members[0], eqx.is_array)
+        columns = zip(*(filter(eqx.is_array, jax.tree.leaves(m)) for m in members), strict=True)
+        stacked = jax.tree.unflatten(jax.tree.structure(arrays), map(self.xp.stack, columns))
+        found = _each(stacked, rest, len(members), levels)
+        return found if self.traced else jax.device_get(found)
+
+    def _transitions(self, family: int, levels: Row) -> Any:
+        """Small transitions are compiled once, whole, so that new levels compile nothing."""
+        q = self.circuit.q
+        if self.traced or q > 3 or len(levels) == 1 or any(site.has_cross for site in levels):
+            return self._evaluate(family, levels)
+        binary, full = self._evaluate(family, None)
+        if levels == (Levels.binary(q),) * 2:
+            return binary
+        return average_over_levels(full.astype(float), *levels)
+
+    def damping(self, levels: Levels) -> Any:
+        """For each row of the noise, the factor on each level."""
+        noise, q = self.circuit.noise, self.circuit.q
+        assert noise is not None
+        noise = noise if self.traced else on_host(noise)
+        factors = self.xp.asarray(noise.on_cross_terms(q) if levels.has_cross else noise.survival(q))
+        return (levels.averages()[None] * factors[:, None, :]).sum(2)
+
+    def _alike(self, gates: Sequence[Placed]) -> Any:
+        """(gate, before, after) for gates of one family on the same levels, with their noise."""
+        index, levels, _, flipped = gates[0]
+        counts = [site.count for site in levels]
+        if index is None:
+            matrices = np.broadcast_to(np.eye(counts[0]), (len(gates), *counts * 2))
+        else:
+            picks = np.array([self._place[gate.ensemble or 0][1] for gate in gates])
+            matrices = self._transitions(self._place[index][0], levels)[picks]
+        if self.circuit.noise is not None:
+            rows = np.array([gate.rows for gate in gates]).T
+            factors = [self.damping(x)[row] for x, row in zip(levels, rows, strict=True)]
+            both = factors[0] if len(levels) == 1 else factors[0][:, :, None] * factors[1][:, None]
+            matrices = matrices * both.reshape(len(gates), 1, -1)
+        if flipped:
+            return matrices.reshape(-1, *counts * 2).transpose(0, 2, 1, 4, 3).reshape(matrices.shape)
+        return matrices
+
+    def table(self, gates: Sequence[Placed], dtype: Any) -> tuple[Any, np.ndarray]:
+        """The entries of all the matrices in one vector, and where those of each gate begin."""
+        groups: dict[Any, dict[Placed, int]] = {}
+        for gate in gates:
+            family = None if gate.ensemble is None else self._place[gate.ensemble][0]
+            groups.setdefault((family, gate.levels, gate.flipped), {})[gate] = 0
+        parts, starts, filled = [np.zeros(0, dtype)], {}, 0
+        for (_, levels, _), members in groups.items():
+            matrices = self._alike(list(members)).astype(dtype)
+            conserving = self.circuit.noise is None and not any(x.has_cross for x in levels)
+            parts.append((_balanced(matrices) if conserving else matrices).ravel())
+            size = math.prod(site.count for site in levels) ** 2
+            starts |= {gate: filled + k * size for k, gate in enumerate(members)}
+            filled += size * len(members)
+        return self.xp.concatenate(parts), np.array([starts[gate] for gate in gates], np.int32)
+
+    def tensors(self, gates: Sequence[Placed], dtype: Any) -> Any:
+        """(gate, before, ..., after, ...) for gates of one shape."""
+        counts = [site.count for site in gates[0].levels[:: -1 if gates[0].flipped else 1]]
+        table, starts = self.table(gates, dtype)
+        size = math.prod(counts) ** 2
+        return table.reshape(-1, size)[starts // size].reshape(-1, *counts * 2)
 
 
-def gate_tensors(circuit: Circuit, gates: Sequence[Placed]) -> Array:
-    """(gate, before, before, after, after) for gates of one shape, with the noise that follows."""
-    groups: dict[Any, list[int]] = {}
-    for k, gate in enumerate(gates):
-        key = _family(circuit.ensembles[gate.ensemble]), gate.levels, gate.flipped
-        groups.setdefault(key, []).append(k)
-    parts = []
-    for (_, levels, flipped), members in groups.items():
-        used, picks = np.unique([gates[k].ensemble for k in members], return_inverse=True)
-        tensors = _transitions([circuit.ensembles[index] for index in used], levels)[picks]
-        tensors = tensors.reshape(len(members), *(x.count for x in 2 * levels))
-        if circuit.noise is not None:
-            rows = np.array([gates[k].rows for k in members]).T
-            left, right = (damping(circuit, x)[row] for x, row in zip(levels, rows, strict=True))
-            tensors = tensors * (left[:, :, None] * right[:, None, :])[:, None, None]
-        parts.append(tensors.transpose(0, 2, 1, 4, 3) if flipped else tensors)
-    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
+def _balanced(matrices: Any) -> Any:
+    """Make the rows of small float32 matrices sum to one exactly.
+
+    Every gate repeats the same rounding error, so the total weight would drift in step with
+    their number. The remainder goes to the smallest entry that it changes by under a millionth.
+    """
+    size, xp = matrices.shape[-1], namespace(matrices)
+    if matrices.dtype != np.float32 or size > 12:
+        return matrices
+    high = xp.round(matrices * 4096) / 4096  # Both partial sums are then almost exact.
+    remainder = (1 - high.sum(2, keepdims=True)) - (matrices - high).sum(2, keepdims=True)
+    target = xp.where(matrices > 1 / 16, matrices, 2).argmin(2)[:, :, None]
+    chosen = (target == np.arange(size)[None, None]) & (abs(remainder) < 2**-21)
+    return matrices + constant_in(xp.where(chosen, remainder, 0))

@@ -9,17 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import matmul, namespace
 from ..checks import Problem, enforce, is_traced, on_host, parameter, shown, slack
-from ..paulis.labels import commutation_phases
+from ..paulis.labels import commutation_phases, label_pairs
 from ..paulis.levels import Levels
 
 
 class Noise(eqx.Module):
     """A channel that multiplies each Pauli operator by a number, and its weight by the square."""
 
-    @abc.abstractmethod
+    def fidelities(self, q: int) -> Array:
+        """The factor on each label's operator: shape ``(1, q^2)``, or ``(sites, q^2)``."""
+        raise ValueError(f"{type(self).__name__} needs a method fidelities for this run")
+
     def survival(self, q: int) -> Array:
-        """The factor on each label's weight: shape ``(1, q^2)``, or ``(sites, q^2)``."""
+        """The factor on each label's weight, of the same shape."""
+        factor = self.fidelities(q)
+        return factor.real**2 + factor.imag**2
+
+    def on_cross_terms(self, q: int) -> Array:
+        """The factor on each element of `two_copy_basis`."""
+        first, second = np.array(label_pairs(q)).T
+        factor = self._real_fidelities(q)
+        return factor[:, first] * factor[:, second]
+
+    def _real_fidelities(self, q: int) -> Array:
+        factor = self.fidelities(q)
+        if q > 2 and jnp.iscomplexobj(factor):
+            raise ValueError(
+                f"for q = {q} a {type(self).__name__} gives phases to cross terms and to the XEB, "
+                "which this run cannot hold; use Depolarizing"
+            )
+        return factor.real
 
     @abc.abstractmethod
     def check_shape(self, sites: int, q: int) -> None:
@@ -35,7 +56,9 @@ class Noise(eqx.Module):
 
     def levels_after(self, levels: Levels) -> Levels:
         """Levels that hold a site exactly after the channel."""
-        return levels if levels.count == 1 else Levels.full(levels.q)
+        if levels.count == 1:
+            return levels
+        return levels | Levels.full(levels.q)
 
     def __check_init__(self) -> None:
         if not is_traced(self):
@@ -68,9 +91,12 @@ class Depolarizing(Noise):
                 f"{self.rate.shape}"
             )
 
-    def survival(self, q: int) -> Array:
-        factor = (1 - self.rate.reshape(-1, 1) * q**2 / (q**2 - 1)) ** 2
-        return jnp.where(np.arange(q * q)[None] == 0, 1, factor)
+    def rows(self, q: int) -> int:
+        return self.rate.size
+
+    def fidelities(self, q: int) -> Array:
+        factor = 1 - self.rate.reshape(-1, 1) * q**2 / (q**2 - 1)
+        return namespace(factor).where(np.arange(q * q)[None] == 0, 1, factor)
 
     def levels_after(self, levels: Levels) -> Levels:
         return levels
@@ -104,7 +130,36 @@ class PauliChannel(Noise):
                 f"got {self.probabilities.shape}"
             )
 
-    def survival(self, q: int) -> Array:
+    def rows(self, q: int) -> int:
+        return self.probabilities.size // (q * q - 1)
+
+    def fidelities(self, q: int) -> Array:
         loss = 1 - commutation_phases(q)[1:]
-        factor = 1 - jnp.matmul(jnp.atleast_2d(self.probabilities), loss, precision="highest")
-        return factor.real**2 + factor.imag**2
+        return 1 - matmul(self.probabilities.reshape(-1, len(loss)), loss)
+
+
+class OnOneCopy(Noise):
+    """A channel that strikes only the first of the two copies, as the XEB needs."""
+
+    noise: Noise
+
+    def survival(self, q: int) -> Array:
+        return self.noise._real_fidelities(q)
+
+    def on_cross_terms(self, q: int) -> Array:
+        if q > 2:
+            raise ValueError("the XEB of noisy gates with no Pauli symmetry is for qubits only")
+        return self.survival(q)[:, np.array(label_pairs(q))[:, 0]]
+
+    def check_shape(self, sites: int, q: int) -> None:
+        self.noise.check_shape(sites, q)
+
+    def problems(self) -> list[Problem]:
+        return []
+
+    def rows(self, q: int) -> int:
+        return self.noise.rows(q)
+
+    def levels_after(self, levels: Levels) -> Levels:
+        after = self.noise.levels_after(levels)
+        return Levels.two_copy(after.q) if after.has_cross and after != levels else after

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
+from ..arrays import matmul, trailing
 from ..checks import (
     Problem,
     default_float,
     enforce,
     integer,
+    is_built_in,
     is_traced,
     on_host,
     require_precision,
@@ -23,7 +26,8 @@ from ..checks import (
 )
 from ..memory import require_memory
 from ..paulis.levels import Levels
-from .soundness import transition_problems
+from .copies import from_transition, in_levels
+from .soundness import transition_problems, two_copy_problems
 
 
 class Ensemble(eqx.Module):
@@ -34,10 +38,12 @@ class Ensemble(eqx.Module):
 
     The results are exact only if conjugating the gate by Pauli operators leaves its distribution
     unchanged. For other gates, such as those that conserve a charge, they describe a different
-    circuit, with random Paulis around each gate. A transition cannot show which case holds.
+    circuit, with random Paulis around each gate. A transition cannot show which case holds, so
+    give such gates a `two_copy` mean: see `TwoCopy`.
     """
 
     q: eqx.AbstractVar[int]
+    legs: ClassVar[int] = 2
 
     @abc.abstractmethod
     def transition(self) -> Float[Array, "q4 q4"]:
@@ -45,13 +51,13 @@ class Ensemble(eqx.Module):
 
     def binary_transition(self) -> Float[Array, "4 4"]:
         """The transition between II, IX, XI and XX, where X is any label but the identity."""
-        return average_over_levels(self.transition(), Levels.binary(self.q), Levels.binary(self.q))
+        return average_over_levels(constant(self.transition()), *[Levels.binary(self.q)] * 2)
 
     def between(self, left: Levels, right: Levels) -> Array:
         """The transition between the levels of two sites."""
         if left == right == Levels.binary(self.q):
             return self.binary_transition()
-        return average_over_levels(self.transition(), left, right)
+        return average_over_levels(constant(self.transition()), left, right)
 
     def levels_read(self, levels: Levels) -> Levels:
         """The part of a site's levels on which the outcome depends."""
@@ -61,11 +67,63 @@ class Ensemble(eqx.Module):
         """Levels that hold the outcome exactly, given those of a pair that is not surely II."""
         return Levels.full(self.q), Levels.full(self.q)
 
+    def two_copy(self) -> Array:
+        """``T[a, b, p, r]``, the mean of ``R[a, p] conj(R[b, r])`` in ``U† P_a U = R[a, p] P_p``."""
+        if not self.is_twirled:
+            raise ValueError(
+                f"this run follows cross terms between strings, and {type(self).__name__} does "
+                "not say what it does to them; give it a method two_copy, as js.TwoCopy explains"
+            )
+        return from_transition(self.transition())
+
+    @property
+    def is_twirled(self) -> bool:
+        """Whether independent random Paulis surround the gate, which erase all cross terms."""
+        return False
+
+    @property
+    def is_pauli_symmetric(self) -> bool:
+        """Whether weights alone are exact. It is assumed unless a user's class has `two_copy`."""
+        return is_built_in(type(self).two_copy)
+
+    def cross_after(self, levels: Levels) -> Levels:
+        """Levels that hold exactly what becomes of a site that has cross terms."""
+        return Levels.two_copy(self.q)
+
+    def needs(self, *levels: Levels) -> tuple[tuple[Levels, ...], tuple[Levels, ...]]:
+        """The levels that the gate reads of each site, and those that it leaves there."""
+        if not self.is_pauli_symmetric:
+            return levels, (Levels.two_copy(self.q),) * self.legs
+        plain = [site.diagonal for site in levels]
+        read, after = list(map(self.levels_read, plain)), list(self.levels_after(*plain))
+        for k, site in enumerate(levels):
+            if site.has_cross and not self.is_twirled:
+                read[k], after[k] = site, self.cross_after(site)
+        return tuple(read), tuple(after)
+
+    def on_levels(self, *levels: Levels) -> Array:
+        """`between` for any levels, with or without cross terms."""
+        if not any(site.has_cross for site in levels):
+            return self.between(*levels)
+        if not self.is_twirled:
+            return in_levels(self.two_copy(), levels)
+        strip = functools.reduce(np.kron, [site.to(site.diagonal) for site in levels])
+        plain = self.between(*(site.diagonal for site in levels))
+        return matmul(matmul(constant(strip), plain), constant(strip.T))
+
+    @property
+    def form(self) -> Levels:
+        """The levels that the gate gives a site in the end, starting from binary ones."""
+        levels, before = Levels.binary(self.q), None
+        while levels != before:
+            before, after = levels, self.needs(*[levels] * self.legs)[1]
+            levels = functools.reduce(Levels.__or__, after, levels)
+        return levels
+
     @property
     def keeps_binary(self) -> bool:
-        """Whether binary weights stay binary, as the front theory assumes."""
-        binary = Levels.binary(self.q)
-        return all(levels.is_binary for levels in self.levels_after(binary, binary))
+        """Whether binary weights stay binary."""
+        return self.form.is_binary
 
     def sample(self, key: Array, n: int) -> Complex[Array, "n q2 q2"]:
         """Draw ``n`` unitaries."""
@@ -86,13 +144,16 @@ class Ensemble(eqx.Module):
     def _transition_problems(self) -> list[Problem]:
         if self.q > 4 and type(self).binary_transition is not Ensemble.binary_transition:
             return []  # The full transition is large, and this ensemble may never build it.
+        name, problems = type(self).__name__, []
+        if not self.is_pauli_symmetric:
+            problems = two_copy_problems(name, on_host(jnp.asarray(self.two_copy())), self.q)
         transition = on_host(jnp.asarray(self.transition()))
-        return transition_problems(type(self).__name__, transition, self.q)
+        return problems + transition_problems(name, transition, self.q)
 
     def all_problems(self) -> list[Problem]:
         """`problems`, and for a user's class the conditions on what it computes."""
-        own = not type(self).__module__.startswith("jaxspread.")
-        return on_host(self).problems() + (self._transition_problems() if own else [])
+        own = [] if is_built_in(type(self)) else self._transition_problems()
+        return on_host(self).problems() + own
 
     def checked(self) -> Any:
         """This ensemble, with traced parameters checked when they get their values."""
@@ -119,14 +180,25 @@ def _brief(value: Any) -> str:
     return f"[{entries}]" if value.ndim else entries
 
 
-def as_ensemble(gates: Any) -> Ensemble:
-    """``gates``, if it is an ensemble."""
+def as_ensemble(gates: Any, legs: int = 2) -> Ensemble:
+    """``gates``, if it is an ensemble of gates on so many sites."""
     if not isinstance(gates, Ensemble):
         raise ValueError(
             f"gates must be an ensemble such as js.Poisson(0.6) or js.LocalTwirl(u), "
             f"got {type(gates).__name__}"
         )
+    if gates.legs != legs:
+        raise ValueError(f"{type(gates).__name__} acts on {gates.legs} site(s), not on {legs}")
     return gates
+
+
+def require_qubits(gates: Ensemble) -> None:
+    """Refuse another q for an ensemble that is defined for qubits."""
+    if gates.q != 2:
+        raise ValueError(
+            f"{type(gates).__name__} is for qubits, not q = {gates.q}; GateSet, PauliTwirl and "
+            "the unitary-invariant ensembles take any q"
+        )
 
 
 def constant(array: Any) -> Array:
@@ -139,17 +211,18 @@ def require_matrix(rows: int) -> None:
     require_memory(
         6 * rows * rows * default_float().itemsize,
         f"a transition matrix with {rows} rows",
-        "binary_transition() and the front theory work for any q",
+        "where weights stay binary, method='binary' and the front theory need no such matrix",
     )
 
 
-def average_over_levels(transition: Array, left: Levels, right: Levels) -> Array:
-    """Average the rows of a full transition over each level, and sum its columns."""
-    if left == right == Levels.full(left.q):
+def average_over_levels(transition: Any, *levels: Levels) -> Any:
+    """Average the rows of full transitions over each level, and sum their columns."""
+    if all(site == Levels.full(site.q) for site in levels):
         return transition
-    rows = constant(np.kron(left.averages(), right.averages()))
-    columns = constant(np.kron(left.members(), right.members()))
-    return jnp.einsum("ga,ap,ph->gh", rows, transition, columns, precision="highest")
+    rows = functools.reduce(np.kron, [site.averages() for site in levels])
+    columns = functools.reduce(np.kron, [site.members() for site in levels])
+    rows, columns = (trailing(x.astype(transition.dtype), transition) for x in (rows, columns))
+    return matmul(matmul(rows, transition), columns)
 
 
 def probability_problems(name: str, weights: Any) -> list[Problem]:

@@ -33,6 +33,10 @@ class Forgetful(Ensemble):
             "ga,ap,ph->gh", read, self.binary_transition(), write, precision="highest"
         )
 
+    @property
+    def is_twirled(self) -> bool:
+        return True
+
     def levels_read(self, levels: Levels) -> Levels:
         return levels.projected()
 

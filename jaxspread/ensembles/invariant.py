@@ -11,7 +11,10 @@ from jax import Array
 from ..checks import Problem, not_finite, on_host, slack
 from ..paulis.labels import commutation_phases, inverses
 from ..paulis.levels import Levels
+from ..paulis.symmetry import under_cliffords
 from .base import Ensemble, constant, require_matrix
+from .copies import from_moment, require_two_copies
+from .pairings import invariant_moment
 
 
 class Moments(NamedTuple):
@@ -139,10 +142,15 @@ class UnitaryInvariant(Ensemble):
         return constant(terms[3] + jnp.pad(change / pairs, ((1, 0), (1, 0))))
 
     def levels_after(self, left: Levels, right: Levels) -> tuple[Levels, Levels]:
-        def after(levels: Levels) -> Levels:
-            return Levels.binary(self.q) if levels.is_binary else Levels.full(self.q)
+        return under_cliffords(left), under_cliffords(right)
 
-        return after(left), after(right)
+    def two_copy(self) -> Array:
+        require_two_copies(self.q**2)
+        return from_moment(invariant_moment(self.moments(), self.q**2), self.q)
+
+    def cross_after(self, levels: Levels) -> Levels:
+        keeps_charge = self.q == 2 and Levels.charge().holds(levels)
+        return Levels.charge() if keeps_charge else Levels.two_copy(self.q)
 
 
 def _site_terms(levels: Levels) -> list[Any]:

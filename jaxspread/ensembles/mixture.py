@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import Problem, is_traced, parameter
-from ..paulis.levels import Levels
+from ..paulis.levels import Levels, joined
 from .base import Ensemble, as_ensemble, probability_problems
 from .invariant import Coefficients, Moments, UnitaryInvariant
 
@@ -92,6 +92,24 @@ class Mixture(Ensemble):
     def levels_after(self, left: Levels, right: Levels) -> tuple[Levels, Levels]:
         lefts, rights = zip(*(g.levels_after(left, right) for g in self.ensembles), strict=True)
         return functools.reduce(operator.or_, lefts), functools.reduce(operator.or_, rights)
+
+    def two_copy(self) -> Array:
+        return self._mean(lambda gates: gates.two_copy())
+
+    @property
+    def is_twirled(self) -> bool:
+        return all(gates.is_twirled for gates in self.ensembles)
+
+    @property
+    def is_pauli_symmetric(self) -> bool:
+        return all(gates.is_pauli_symmetric for gates in self.ensembles)
+
+    def needs(self, *levels: Levels) -> tuple[tuple[Levels, ...], tuple[Levels, ...]]:
+        reads, afters = zip(*(gates.needs(*levels) for gates in self.ensembles), strict=True)
+        return joined(*reads), joined(*afters)
+
+    def on_levels(self, *levels: Levels) -> Array:
+        return self._mean(lambda gates: gates.on_levels(*levels))
 
     def _sample(self, key: Array, n: int) -> Array:
         chooser, *keys = jax.random.split(key, len(self.ensembles) + 1)

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..checks import Problem
 from ..paulis.labels import pauli_matrices
 from .base import Ensemble, require_matrix
 from .binary import Forgetful
+from .copies import moment_of, string_matrices
 from .invariant import haar_unitaries
 from .mixture import probabilities
 from .unitaries import draw, polished, stack_problems, unitary_stack
@@ -48,6 +48,9 @@ class Stack(Ensemble):
         parts = (gates.reshape(-1, batch, *gates.shape[1:]), weights.reshape(-1, batch))
         start = jnp.zeros_like(jax.eval_shape(quantity, gates[0]))
         return jax.lax.scan(lambda total, x: (total + part(*x), None), start, parts)[0]
+
+    def _moment(self) -> Array:
+        return moment_of(polished(self.unitaries), self.weights / self.weights.sum())
 
     def _dress(self, key: Array, n: int, local: Callable[[Array], Array]) -> Array:
         chooser, *keys = jax.random.split(key, 5)
@@ -107,11 +110,13 @@ class PauliTwirl(Stack):
     def __init__(self, unitaries: Any, weights: Any = None) -> None:
         super().__init__(unitaries, weights)
 
+    @property
+    def is_twirled(self) -> bool:
+        return True
+
     def transition(self) -> Array:
         require_matrix(self.q**4)
-        single = pauli_matrices(self.q)
-        size = self.q**2
-        pairs = np.einsum("aij,bkl->abikjl", single, single).reshape(size**2, size, size)[1:]
+        size, pairs = self.q**2, string_matrices(self.q, 2)[1:]
 
         def weights(gate: Array) -> Array:
             moved = jnp.einsum("ji,ajk,kl->ail", gate.conj(), pairs, gate, precision="highest")

@@ -13,8 +13,8 @@ from .foreign import matrix_of
 from .spectrum import local_dimension
 
 
-def unitary_stack(gates: Any) -> tuple[Array, int]:
-    """One gate or several as an array of shape ``(n, q^2, q^2)``, and q."""
+def square_stack(gates: Any, size: str) -> Array:
+    """One square matrix or several, as a complex array with three axes."""
     matrices = matrix_of(gates)
     try:
         matrices = (jnp if is_traced(matrices) else np).asarray(matrices)
@@ -22,14 +22,18 @@ def unitary_stack(gates: Any) -> tuple[Array, int]:
         raise ValueError("the gates of one stack must all have the same shape") from None
     if matrices.ndim not in (2, 3) or matrices.shape[-1] != matrices.shape[-2] or not matrices.size:
         raise ValueError(
-            f"a gate is a q^2 x q^2 matrix, and a stack has shape (n, q^2, q^2); "
+            f"a gate is a {size} matrix, and a stack has shape (n, {size.replace(' x', ',')}); "
             f"got shape {matrices.shape}. Named gates are in js.gates"
         )
-    size = matrices.shape[-1]
     if matrices.dtype.kind in "iuf":
         matrices = matrices + 0j
-    stack = parameter("the gate", matrices.reshape(-1, size, size), 3, complex_ok=True)
-    return stack, local_dimension(size, "rows")
+    return parameter("the gate", matrices.reshape(-1, *matrices.shape[-2:]), 3, complex_ok=True)
+
+
+def unitary_stack(gates: Any) -> tuple[Array, int]:
+    """One gate or several as an array of shape ``(n, q^2, q^2)``, and q."""
+    stack = square_stack(gates, "q^2 x q^2")
+    return stack, local_dimension(stack.shape[-1], "rows")
 
 
 def unitarity_error(matrices: Any) -> Any:

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from ..checks import is_traced
 from ..files.atomic import PathLike, check_writable, replacing
 from ..files.description import describe
 from ..mps.archive import chain_numbers, describe_chain, restore_chain
@@ -25,7 +24,7 @@ from ..paulis.levels import Levels
 from ..weights.layout import Layout
 from ..weights.tensor import Weights
 from .job import Job
-from .result import describe_start
+from .start_data import describe_start
 from .state_file import read_state
 
 FORMAT_VERSION = 2
@@ -62,7 +61,7 @@ class Checkpoint:
     """The checkpoint of one job."""
 
     def __init__(self, folder: PathLike, job: Job) -> None:
-        if is_traced((job.circuit, job.initial, job.observables, jax.numpy.zeros(()))):
+        if job.traced:
             raise ValueError(
                 "a run under jit, grad or vmap cannot checkpoint; leave checkpoint out"
             )
@@ -112,6 +111,7 @@ class Checkpoint:
         if isinstance(weights, Weights):
             header |= {"levels": [x.group for x in weights.levels], "split": weights.layout.split}
             header |= {"format": 2, "exponent": int(weights.exponent)} if weights.exponent else {}
+            header |= {"format": 2} if weights.layout.diagonal is not weights.layout else {}
         if isinstance(weights, MatrixProduct):
             header |= {"format": 2, "chain": describe_chain(weights)}
             arrays["state"] = chain_numbers(weights)
@@ -172,7 +172,7 @@ class Checkpoint:
         place = backend.placement(layout.shape[0], self.job.device)
         if header["shards"] is None:
             with file.zip.open("state.npy") as stream:
-                values = read_state(stream, layout.shape, self.job.dtype, place)
+                values = read_state(stream, layout.shape, self.job.dtype, None if self.job.on_host else place)
         else:
             wanted = {"state": jax.ShapeDtypeStruct(layout.shape, self.job.dtype, sharding=place)}
             with _orbax().StandardCheckpointer() as reader:

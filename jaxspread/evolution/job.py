@@ -8,32 +8,38 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
+from ..arrays import is_staging
 from ..checks import choice, float_type, integer, is_traced
-from ..circuits.circuit import Circuit, as_circuit
+from ..circuits.circuit import AllToAll, Circuit, as_circuit
 from ..kernels.backend import Backend
 from ..memory import default_device
 from ..mps.errors import coarse_bond
 from ..mps.line import Line, operator_stretch
 from ..mps.routing import chain_levels, first_site
 from ..mps.state import MatrixProduct
-from ..paulis.parsing import parse_operator
-from ..weights.initial import Operator
-from ..weights.observables import Observables, name_observables
+from ..paulis.parsing import normalise, parse_terms
+from ..states.observables import XEB, Collision, Purity
+from ..states.product import ProductState
+from ..states.weights import StateWeights
+from ..weights.initial import Operator, Product
+from ..weights.observables import Normalized, Observables, SizeDistribution, TotalWeight, name_observables
+from ..weights.sizes import SizeWeights
 from ..weights.tensor import Weights
 
 Method = Literal["auto", "dense", "compact", "binary", "mps"]
 METHODS = get_args(Method)
 DEFAULT_BOND = 32
 
-Start = Operator | Weights | MatrixProduct
+Earlier = Weights | MatrixProduct | StateWeights | SizeWeights
+Start = Operator | ProductState | Product | Earlier
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One run. ``bond`` is None unless it truncates."""
+    """One run. ``bond`` is None unless it truncates, and ``stretch`` then sets the `Line`."""
 
     circuit: Circuit
-    initial: Start
+    initial: Any
     steps: int
     method: str
     observables: Observables
@@ -41,6 +47,13 @@ class Job:
     backend: Backend
     device: Any
     bond: int | None = None
+    stretch: float | None = None
+    traced: bool = False
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the native kernel can be called without XLA."""
+        return self.backend.build is not None and self.backend.mesh is None and not self.traced
 
     @property
     def moves_start(self) -> bool:
@@ -52,7 +65,7 @@ class Job:
         return self.backend.mesh is not None or _holders(start) != [self.device]
 
 
-def _holders(weights: Weights | MatrixProduct) -> Any:
+def _holders(weights: Earlier) -> Any:
     """The devices that hold earlier weights, if that is known."""
     if weights.backend.mesh is not None:
         return weights.backend.mesh.devices
@@ -79,9 +92,14 @@ def _devices(devices: Any) -> list[Any] | None:
 
 def _start(operator: Any, circuit: Circuit) -> Start:
     sites, q = circuit.sites, circuit.q
-    if not isinstance(operator, Weights | MatrixProduct):
-        strings, weights = parse_operator(operator, sites, q, circuit.shape)
-        return Operator(weights, strings, sites, q)
+    if isinstance(operator, ProductState):
+        return operator
+    if not isinstance(operator, Earlier):
+        strings, coefficients = parse_terms(operator, sites, q, circuit.shape)
+        weights, amplitudes = normalise(coefficients)
+        return Operator(weights, strings, sites, q, None if circuit.is_pauli_symmetric else amplitudes)
+    if isinstance(operator, SizeWeights) and not isinstance(circuit, AllToAll):
+        raise ValueError("these weights know only their sizes; go on with a circuit from all_to_all")
     if (operator.sites, operator.q) != (sites, q):
         raise ValueError(
             f"the weights are for {operator.sites} sites with q = {operator.q}, "
@@ -94,6 +112,7 @@ def _start(operator: Any, circuit: Circuit) -> Start:
 
 def _method_and_bond(method: str, bond: Any, start: Start) -> tuple[str, int | None]:
     choice("method", method, METHODS)
+    start = start.inner if isinstance(start, StateWeights) else start
     if isinstance(start, MatrixProduct):
         if method not in ("auto", "mps"):
             raise ValueError(
@@ -106,6 +125,15 @@ def _method_and_bond(method: str, bond: Any, start: Start) -> tuple[str, int | N
     if bond is not None:
         raise ValueError(f"method={method!r} never truncates; a bond needs method='mps'")
     return "compact" if method == "auto" else method, None
+
+
+def _default_observables(circuit: Circuit, start: Start) -> list[Any] | None:
+    noisy = circuit.noise is not None
+    if isinstance(start, ProductState | StateWeights):
+        return [Purity(range(circuit.sites // 2)), Collision(), *[XEB()] * noisy]
+    if isinstance(circuit, AllToAll):
+        return [SizeDistribution(), TotalWeight(), *[Normalized(SizeDistribution())] * noisy]
+    return None
 
 
 def read_job(
@@ -123,7 +151,7 @@ def read_job(
     circuit = as_circuit(circuit)
     start = _start(operator, circuit)
     method, bond = _method_and_bond(method, bond, start)
-    if not isinstance(start, Operator):
+    if isinstance(start, Earlier):
         dtype = start.dtype if dtype is None else dtype
         devices = _holders(start) if devices is None else devices
     devices = _devices(devices)
@@ -131,25 +159,28 @@ def read_job(
     if bond and (backend.mesh is not None or backend.build is not None):
         raise ValueError("method='mps' runs in XLA on one device; give devices=1 and no kernel")
     local = (device for device in devices or () if device.process_index == jax.process_index())
+    observe = _default_observables(circuit, start) if observe is None else observe
+    observables = name_observables(observe, circuit.sites, circuit.q, circuit.noise is not None)
     return Job(
         circuit,
         start,
         integer("steps", steps, 0),
         method,
-        name_observables(observe, circuit.sites, circuit.q, circuit.noise is not None),
+        observables,
         float_type(dtype),
         backend,
         next(local, default_device()),
         bond,
+        traced=is_traced((circuit, observables, start)) or is_staging(),
     )
 
 
-def line_of(job: Job, start: Start) -> tuple[Line, tuple[int, int]]:
+def line_of(job: Job, start: Any) -> tuple[Line, tuple[int, int]]:
     """The chain for a job, and its two bonds. Neither is larger than the chain can fill."""
     assert job.bond is not None
     circuit, support = job.circuit, np.flatnonzero([x.count > 1 for x in start.levels])
     levels = chain_levels(circuit, start.levels)
     first = start.line.first if isinstance(start, MatrixProduct) else first_site(circuit, support)
-    line = Line(levels[first:] + levels[:first], first, operator_stretch(circuit.q))
+    line = Line(levels[first:] + levels[:first], first, job.stretch or operator_stretch(circuit.q))
     enough = math.isqrt(math.prod(sorted(line.counts.tolist())[-64:]))
     return line, (enough, enough) if job.bond >= enough else (job.bond, coarse_bond(job.bond))

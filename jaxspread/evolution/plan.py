@@ -1,6 +1,8 @@
 """What a run will cost, worked out before anything is allocated."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from ..checks import integer
-from ..circuits.circuit import Circuit
+from ..circuits.circuit import AllToAll, Circuit
+from ..kernels import native
 from ..kernels.backend import Backend
 from ..memory import format_bytes, memory_limit, sharing_processes
 from ..mps.routing import Router
+from ..weights.initial import Product
 from ..weights.layout import Layout, entry_count
-from ..weights.observables import BinaryDistance
+from ..weights.observables import BinaryDistance, reading
 from ..weights.regroup import is_lean
 from ..weights.tensor import Weights
-from .job import DEFAULT_BOND, Job, line_of, read_job
-from .schedule import Stage, as_axes, layer_sites, schedule
+from .job import Job, line_of, read_job
+from .layers import flattened, fused_span, may_fuse, wiring_of
+from .random_pairs import check_sizes
+from .schedule import Compiling, Stage, schedule
+from .starts import parts_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -26,7 +33,8 @@ class Plan:
 
     ``entries`` and ``state_bytes`` describe the largest state. ``peak_bytes`` bounds the memory
     on each device, and ``limit_bytes`` is what each offers. ``passes`` counts the sweeps over
-    the largest state for each layer of the circuit. ``bond`` is None unless the run truncates.
+    the largest state for each layer of the circuit on its own, and ``fused_passes`` is their mean
+    per layer if several layers are applied at once. ``bond`` is None unless the run truncates.
     """
 
     method: str
@@ -38,6 +46,7 @@ class Plan:
     limit_bytes: int
     passes: tuple[int, ...]
     bond: int | None = None
+    fused_passes: float | None = None
 
     @property
     def kernel(self) -> str:
@@ -65,12 +74,15 @@ class Plan:
         each = f" on each of {devices} devices" if devices > 1 else ""
         verdict = "fits in" if self.fits else "does NOT fit in"
         method = self.method + f" at bond {self.bond}" * bool(self.bond)
+        passes = f"{', '.join(map(str, self.passes))} over the state, layer by layer"
+        if self.fused_passes is not None:
+            passes = f"{self.fused_passes:.2g} over the state per layer, with layers fused"
         return (
             f"method  {method}, {self.dtype}, {self.kernel} kernel\n"
             f"state   {format_bytes(self.state_bytes)}\n"
             f"memory  {format_bytes(self.peak_bytes)} at the peak{each}; "
             f"{verdict} {format_bytes(self.limit_bytes)}\n"
-            f"passes  {', '.join(map(str, self.passes))} over the state, layer by layer"
+            f"passes  {passes}"
         )
 
 
@@ -87,19 +99,30 @@ def _peak_entries(job: Job, stages: Sequence[Stage], passes: int, gradient: bool
     start = entry_count(job.initial.levels)
     if isinstance(job.initial, Weights):
         start = start // job.initial.backend.devices + job.moves_start * start // devices
-    peak = kept = previous = 0
+    # A product is built for the run, and is freed or reused by its first stage.
+    built = isinstance(job.initial, Product)
+    previous = start // devices if built and job.initial.levels != stages[0].levels else 0
+    start, peak, kept = 0 if built else start, 0, 0
     for stage in stages:
         size, layers = entry_count(stage.levels) // devices, stage.stop - stage.start
         peak = max(peak, size + previous, size * working // 16)
         previous = size
         if gradient:
             depth = min(layers, max(4, 2 * math.isqrt(job.circuit.period)), job.circuit.period)
-            kept += size * (2 * math.isqrt(layers) + 6 + depth * (passes + 1))
+            layout = Layout(stage.levels, 0)
+            fused = may_fuse(job.circuit, layout, job.observables, job.backend.platform)
+            within = max(depth * (passes + 1), fused * min(32, 4 * layers))
+            kept += size * (2 * math.isqrt(layers) + 6 + within)
     return start + peak + kept
 
 
 def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
-    """The plan of a checked job."""
+    """The plan of a job for an engine."""
+    if isinstance(job.circuit, AllToAll):
+        check_sizes(job)
+        entries = job.circuit.sites + 1
+        peak = batch * 8 * (entries**2 * (6 + 6 * gradient) + 4 * entries * job.steps)
+        return Plan(job.method, job.dtype, job.backend, (), entries, peak, memory_limit(job.device), (1,))
     return (_exact_plan if job.bond is None else _chain_plan)(job, gradient, batch)
 
 
@@ -119,6 +142,12 @@ def _chain_plan(job: Job, gradient: bool, batch: int) -> Plan:
     return Plan(job.method, job.dtype, job.backend, (), entries, *sizes, passes, bonds[0])
 
 
+def _compiling(job: Job) -> Compiling:
+    if job.on_host and "weights" not in map(reading, job.observables.values()):
+        return "nothing"
+    return "each run" if job.traced else "each shape"
+
+
 def _exact_plan(job: Job, gradient: bool, batch: int) -> Plan:
     circuit, backend, start = job.circuit, job.backend, job.initial.time
     stages = schedule(
@@ -129,14 +158,18 @@ def _exact_plan(job: Job, gradient: bool, batch: int) -> Plan:
         job.method,
         backend.devices,
         job.device.platform,
+        _compiling(job),
     )
     layout = Layout(max((stage.levels for stage in stages), key=entry_count), 0)
-    layers = [as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)]
+    wiring = wiring_of(circuit, layout, 0, circuit.period)
+    layers = wiring.between(0, circuit.period)
     derivative = dataclasses.replace(backend, build=None)
-    depth = max(derivative.passes(layout.counts, s) for s in layers) if gradient else 0
+    depth = max(derivative.passes(layout.counts, s) for s in wiring.layers) if gradient else 0
     gates = [math.prod(layout.counts[k] for k in gate) ** 2 for sites in layers for gate in sites]
     tables = 16 * len(layout.counts) * math.isqrt(entry_count(layout.levels))
     tables += 2 * sum(gates) + 8 * max(gates, default=0)
+    if not job.on_host and may_fuse(circuit, layout, job.observables, backend.platform):
+        tables += 2**23 * (1 + 2 * gradient)  # The matrices of the blocks, and their factors.
     records = 2 * (job.steps + 1) * (circuit.sites + 1) * len(job.observables)
     entries = _peak_entries(job, stages, depth, gradient) + tables + records
     # Devices that stand for parts of one CPU share its memory.
@@ -152,44 +185,33 @@ def _exact_plan(job: Job, gradient: bool, batch: int) -> Plan:
         entry_count(layout.levels),
         batch * entries * job.dtype.itemsize,
         memory_limit(job.device) // sharers,
-        tuple(backend.passes(layout.counts, sites) for sites in layers),
+        tuple(map(functools.cache(functools.partial(backend.passes, layout.counts)), layers)),
     )
 
 
-def refusal(job: Job, plan: Plan, gradient: bool, batch: int) -> MemoryError:
-    """Says what the run needs and what would fit."""
-    extras = ["their gradient"] * gradient + [f"a batch of {batch}"] * (batch > 1)
-    ways, others = [], {}
-    if plan.bond is None:
-        per_site = job.circuit.q**2 if job.method == "dense" else 2
-        active = max(len(Layout(stage.levels, 0).active) for stage in plan.stages)
-        excess = (math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))) / math.log(
-            per_site
-        )
-        where, fitting = (
-            "" if job.method == "dense" else " in the light cone",
-            active - math.ceil(excess),
-        )
-        ways += [f"about {fitting} sites{where} would fit"] * (fitting >= 2)
-        others |= {"method='compact'": {"method": "compact"}} if job.method == "dense" else {}
-        others["method='mps', which truncates,"] = {"method": "mps", "bond": DEFAULT_BOND}
-    else:
-        smaller = max(2, int(0.9 * plan.bond * math.sqrt(plan.limit_bytes / plan.peak_bytes)))
-        others[f"bond={smaller}"] = {"bond": smaller}
-    if plan.peak_bytes <= 2 * plan.limit_bytes:
-        others |= {"float32": {"dtype": np.dtype(np.float32)}}
-    for name, change in others.items():
-        alone = dataclasses.replace(
-            job, backend=dataclasses.replace(job.backend, mesh=None), **change
-        )
-        other = make_plan(alone, gradient, batch)
-        ways += [f"{name} needs {format_bytes(other.peak_bytes)}"] if other.fits else []
-    return MemoryError(
-        f"{job.method} weights for {job.circuit.sites} sites "
-        f"({format_bytes(plan.state_bytes)}){''.join(f' and {extra}' for extra in extras)} need "
-        f"{format_bytes(plan.peak_bytes)} of memory, but the limit is "
-        f"{format_bytes(plan.limit_bytes)}; {'; '.join(ways) or 'use fewer sites or steps'}"
-    )
+def together(plans: Sequence[Plan]) -> Plan:
+    """One plan for jobs that run in turn. Each keeps its final weights while the next one runs."""
+    held = itertools.accumulate((p.state_bytes // p.backend.devices for p in plans), initial=0)
+    peak = max(plan.peak_bytes + before for plan, before in zip(plans, held, strict=False))
+    return dataclasses.replace(plans[0], peak_bytes=peak)
+
+
+def whole_plan(job: Job, gradient: bool, batch: int) -> Plan:
+    """The plan of a user's job."""
+    return together([make_plan(part, gradient, batch) for part in parts_of(job).jobs])
+
+
+def _fused_passes(job: Job, stage: Stage) -> float | None:
+    """The mean sweeps per layer in a stage, if it applies several layers at once."""
+    layout, count = Layout.balanced(stage.levels, job.backend.devices), min(stage.stop - stage.start, 96)
+    if count < 2 or not may_fuse(job.circuit, layout, job.observables, job.backend.platform):
+        return None
+    wiring = wiring_of(job.circuit, layout, stage.start, stage.stop - stage.start)
+    span = count if job.on_host else fused_span(wiring, layout, job.backend, stage.stop - stage.start)
+    sites = flattened(wiring.between(stage.start, stage.start + span))
+    if span and job.backend.build and job.backend.mesh is None:
+        return float((native.blocks_of(layout.counts, sites)[1] == 2).sum() / span)
+    return (job.backend.fused_passes(layout.counts, sites) or 0) / span if span else None
 
 
 def plan(
@@ -211,8 +233,13 @@ def plan(
     ``gradient`` adds the memory of a reverse-mode derivative, and ``batch`` that of a ``vmap``.
 
     >>> cost = js.plan(js.brickwork(js.Poisson(0.6), 28), "X14", steps=40)
-    >>> cost.method, cost.entries == 2**29
+    >>> cost.method, cost.entries == 3 * 2**27
     ('compact', True)
     """
     job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices, bond)
-    return make_plan(job, gradient, integer("batch", batch, 1))
+    job = dataclasses.replace(job, traced=job.traced or gradient or integer("batch", batch, 1) > 1)
+    found = whole_plan(job, gradient, integer("batch", batch, 1))
+    if not found.stages or not found.fits:
+        return found
+    largest = max(reversed(found.stages), key=lambda stage: entry_count(stage.levels))
+    return dataclasses.replace(found, fused_passes=_fused_passes(job, largest))

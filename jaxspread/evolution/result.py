@@ -15,29 +15,14 @@ from ..checks import is_traced
 from ..circuits.circuit import Circuit
 from ..files import netcdf
 from ..files.atomic import PathLike
-from ..files.description import describe
 from ..memory import format_bytes
-from ..mps.archive import chain_numbers, describe_chain
-from ..mps.state import MatrixProduct
-from ..paulis.parsing import operator_text
 from ..weights.observables import Observable, Observables, axes_of
-from ..weights.tensor import Weights
 from .job import Job, Start
 from .records import Outcome
+from .start_data import describe_start, start_numbers
 
 if TYPE_CHECKING:
     import xarray
-
-
-def describe_start(initial: Start) -> dict[str, Any]:
-    """The start of a run as JSON data; the values of earlier weights are not included."""
-    if isinstance(initial, MatrixProduct):
-        return describe_chain(initial)
-    if isinstance(initial, Weights):
-        start = {"time": initial.time, "levels": [list(site.group) for site in initial.levels]}
-        return start | ({"exponent": int(initial.exponent)} if initial.exponent else {})
-    texts = operator_text(initial.strings, initial.q)
-    return {"time": 0, "weights": dict(zip(texts, describe(initial.weights), strict=True))}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +36,7 @@ class Run(eqx.Module):
     """The records of a run, as ``run[name]`` with row 0 at its start, and its final ``weights``."""
 
     records: dict[str, Array]
-    weights: Weights | MatrixProduct
+    weights: Any
     circuit: Circuit
     initial: Start
     method: str = eqx.field(static=True)
@@ -131,11 +116,8 @@ class Run(eqx.Module):
                     variables[name][0],
                     np.asarray(self.errors[name]),
                 )
-        if isinstance(self.initial, MatrixProduct):
-            variables[free("initial_weights")] = (free("entry"), chain_numbers(self.initial))
-        if isinstance(self.initial, Weights) and self.initial.values.is_fully_addressable:
-            values = np.asarray(self.initial.values).ravel()
-            variables[free("initial_weights")] = (free("entry"), values)
+        if (numbers := start_numbers(self.initial)) is not None:
+            variables[free("initial_weights")] = (free("entry"), numbers)
         settings = {
             "circuit": self.circuit,
             "start": describe_start(self.initial),
@@ -146,11 +128,11 @@ class Run(eqx.Module):
         }
         settings |= {} if self.bond is None else {"bond": max(2, self.bond)}
         facts = {"method": self.method, "kernel": self.kernel, "device": self.device}
-        facts |= {"q": self.circuit.q, "shape": np.array(self.circuit.shape)}
+        facts |= netcdf.lattice(self.circuit)
         dataset = xarray.Dataset(variables, attrs=netcdf.attributes("run", settings) | facts)
         counted = {
-            axis: np.arange(dataset.sizes[axis])
-            for axis in map(free, ("site", "size"))
+            axis: np.arange(dataset.sizes[axis]) + (axis == free("cut"))
+            for axis in map(free, ("site", "size", "cut"))
             if axis in dataset.dims
         }
         return dataset.assign_coords({free("time"): self.times, **counted})

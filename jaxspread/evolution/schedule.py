@@ -1,21 +1,23 @@
 """Which levels each site needs at each time, and when the state changes shape."""
 
-import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..circuits.circuit import Circuit
+from ..circuits.reach import layer_levels
+from ..kernels.planner import Sites
 from ..kernels.sharded import plan_exchange
-from ..kernels.xla import Sites
-from ..paulis.levels import Levels
+from ..paulis.levels import Levels, Row, joined
 from ..weights.layout import Layout, entry_count
 
-Row = tuple[Levels, ...]
+# A new shape takes about as long as a layer on this many entries, with and without compiling.
+_COMPILE_COST, _GPU_COMPILE_COST, _HOST_COST = 2**26, 2**38, 2**18
 
-# Each shape costs a compilation, which takes about as long as a layer on this many entries.
-_COMPILE_COST, _GPU_COMPILE_COST = 2**26, 2**38
-
+_SMALL = 2**18  # Up to this size, a short run may take the shapes of an endless one.
 _HOPELESS = 2**64  # No machine holds this many entries, so only the size matters.
+
+Compiling = Literal["nothing", "each shape", "each run"]
 
 
 class Stage(NamedTuple):
@@ -26,49 +28,34 @@ class Stage(NamedTuple):
     stop: int
 
 
-def _join(a: Row, b: Row) -> Row:
-    return tuple(x if x is y else x | y for x, y in zip(a, b, strict=True))
+def _needs(
+    circuit: Circuit, levels: Row, start: int, stop: int, binary: bool, most: float = math.inf
+) -> list[Stage]:
+    """For each layer, the fewest levels that hold its input and its output exactly.
 
-
-def _needs(circuit: Circuit, levels: Row, start: int, stop: int, binary: bool) -> list[Stage]:
-    """For each layer, the fewest levels that hold its input and its output exactly."""
-
-    @functools.cache
-    def gate(index: int, left: Levels, right: Levels) -> tuple[Levels, ...]:
-        gates = circuit.ensembles[index]
-        if left.count == right.count == 1:
-            return left, right, left, right
-        if binary:
-            return (Levels.binary(gates.q),) * 4
-        return gates.levels_read(left), gates.levels_read(right), *gates.levels_after(left, right)
-
+    It is empty if some layer needs more than ``most`` entries.
+    """
     needs: list[Stage] = []
     seen: dict[tuple[int, Row], int] = {}
-    for time in range(start, stop):
-        phase = time % circuit.period
-        first = seen.setdefault((phase, levels), len(needs))
+    for time, (read, after) in zip(range(start, stop), layer_levels(circuit, levels, start, binary), strict=False):
+        first = seen.setdefault((time % circuit.period, levels), len(needs))
         if first < len(needs):  # From here on the levels repeat.
-            cycle = functools.reduce(_join, (need.levels for need in needs[first:]))
-            return [*needs, Stage(cycle, time, stop)]
-        read, after = list(levels), list(levels)
-        for index, i, j in circuit.bonds[phase]:
-            read[i], read[j], after[i], after[j] = gate(index, levels[i], levels[j])
-        if circuit.noise is not None and not binary:
-            after = map(circuit.noise.levels_after, after)
-        levels = tuple(after)
-        needs.append(Stage(_join(tuple(read), levels), time, time + 1))
+            return [*needs, Stage(joined(*(need.levels for need in needs[first:])), time, stop)]
+        needs.append(Stage(joined(read, levels := after), time, time + 1))
+        if most < math.inf and entry_count(needs[-1].levels) > most:
+            return []
     return needs
 
 
 def _merge(needs: list[Stage], budget: int) -> list[Stage]:
-    """Give earlier layers the shape of later ones while that is cheaper than compiling."""
+    """Give earlier layers the shape of later ones while that is cheaper than a new shape."""
     stages, waste = [needs[-1]], 0
     if entry_count(needs[-1].levels) > _HOPELESS:
         return needs[-1:]
     for need in reversed(needs[:-1]):
         levels, _, stop = stages[-1]
         waste += (entry_count(levels) - entry_count(need.levels)) * (need.stop - need.start)
-        if waste <= budget and _join(levels, need.levels) == levels:
+        if waste <= budget and joined(levels, need.levels) == levels:
             stages[-1] = Stage(levels, need.start, stop)
         else:
             stages.append(need)
@@ -124,18 +111,30 @@ def schedule(
     method: str,
     devices: int,
     platform: str,
+    compiling: Compiling = "each run",
 ) -> list[Stage]:
-    """The stages of a run. There is always at least one."""
+    """The stages of a run. There is always at least one.
+
+    Where ``compiling`` is for each shape, small runs of every depth get the same shapes.
+    """
     stop = start + steps
     if method == "dense":
-        stages = [Stage((Levels.full(circuit.q),) * circuit.sites, start, stop)]
+        symmetric = circuit.is_pauli_symmetric
+        crossed = [site.has_cross or not symmetric for site in initial]
+        levels = tuple((Levels.two_copy if wide else Levels.full)(circuit.q) for wide in crossed)
+        stages = [Stage(levels, start, stop)]
     else:
         binary = method == "binary"
         levels = tuple(site.projected() if binary else site for site in initial)
-        needs = _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
-        stages = _merge(needs, _COMPILE_COST if platform == "cpu" else _GPU_COMPILE_COST)
+        cost = _COMPILE_COST if platform == "cpu" else _GPU_COMPILE_COST
+        cost = min(cost, _HOST_COST) if compiling == "nothing" else cost
+        borrows = compiling == "each shape" and steps > 0
+        needs = _needs(circuit, levels, start, 2**62, binary, _SMALL) if borrows else []
+        needs = needs or _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        used = (x for x in _merge(needs, cost) if x.start < stop or not steps)
+        stages = [stage._replace(stop=min(stage.stop, stop)) for stage in used]
     if devices == 1:
         return stages
     # One shape throughout, so that the state never has to be dealt out again.
-    levels = functools.reduce(_join, (stage.levels for stage in stages))
+    levels = joined(*(stage.levels for stage in stages))
     return [Stage(_shardable(circuit, levels, devices), start, stop)]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..kernels import host
+
 _BLOCK_BYTES = 2**24
 
 
@@ -17,12 +19,17 @@ def _insert(shard: Array, block: Array, row: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(shard, block, row, 0)
 
 
-def read_state(stream: IO[bytes], shape: tuple[int, int], dtype: np.dtype, place: Any) -> Array:
-    """The .npy array in ``stream``, with its rows dealt out as the sharding ``place`` says."""
+def read_state(stream: IO[bytes], shape: tuple[int, int], dtype: np.dtype, place: Any) -> Any:
+    """The .npy array in ``stream``, dealt out as the sharding ``place`` says, or else in NumPy."""
     np.lib.format.read_magic(stream)
     stored_shape, fortran, stored = np.lib.format.read_array_header_1_0(stream)
     if fortran or math.prod(stored_shape) != math.prod(shape) or stored.name != dtype.name:
         raise ValueError(f"the state is {stored} {stored_shape}, not {dtype} {shape}")
+    if place is None:
+        values = host.allocate(shape, dtype)
+        for block in np.array_split(values.ravel(), 1 + values.nbytes // _BLOCK_BYTES):
+            block[:] = np.frombuffer(stream.read(block.nbytes), stored, len(block))
+        return values
     owners = {
         index[0].start or 0: device
         for device, index in place.addressable_devices_indices_map(shape).items()

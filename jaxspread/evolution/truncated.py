@@ -23,17 +23,19 @@ from ..mps.leg import Leg
 from ..mps.line import Line
 from ..mps.questions import Answer, Question
 from ..mps.routing import Route, Router
-from ..mps.start import conversions, from_operator, from_weights, refitted
+from ..mps.start import conversions, from_operator, from_product, from_weights, refitted
 from ..mps.state import MatrixProduct
 from ..mps.tables import make_tables
 from ..progress import progress_bar
-from ..weights.initial import Operator
+from ..weights.initial import Operator, Product
 from ..weights.observables import LogTotalWeight, Normalized, Observables, TotalWeight
+from ..weights.store import Store
 from ..weights.tensor import Weights
 from .checkpoint import Checkpoint
-from .job import Job, Start, line_of
+from .job import Job, line_of
 from .records import Outcome, Records, joined
 
+Start = Operator | Product | Weights | MatrixProduct
 Pair = tuple[Chain, Chain]
 """The chain, and its coarse twin."""
 
@@ -53,6 +55,9 @@ def _begin(
             weights[start.strings.index(())] if () in start.strings else 0.0,
             None,
         )
+    if isinstance(start, Product):
+        fine, coarse = (from_product(start, line, bond, dtype) for bond in bonds)
+        return (fine, coarse), 1.0, None
     if isinstance(start, Weights):
         fine, coarse = (from_weights(start, line, bond, dtype) for bond in bonds)
         return (fine, coarse), start["I"], None
@@ -140,10 +145,13 @@ def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
     xp: Any = jnp if is_traced(both) else np
     fixed = jax.lax.stop_gradient(both) if xp is jnp else both
     logarithms, start = fixed[_TOTAL][:, 0], job.initial
-    expected = 0.0 if isinstance(start, Operator) else jax.lax.stop_gradient(start.log_total())
-    # Without noise the total is known at every time, and else at the first.
+    expected = jax.lax.stop_gradient(start.log_total()) if isinstance(start, Store) else 0.0
+    # Without noise the total is known at every time, and else at the first. It is a check, and a
+    # scale for the records, only in the metric of operators.
+    logarithms = logarithms if job.stretch is None else logarithms - np.inf
     known_until = None if job.circuit.noise is None else 1
     drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
+    drift = drift if job.stretch is None else 0.0
     if known(xp.isnan(fixed[_ONE]).any()):
         raise FloatingPointError(
             f"the chain overflowed in {job.dtype}; use float64 or another bond"
@@ -153,9 +161,8 @@ def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
         for name in job.observables
     }
     for name, error in found.items():
-        scale = xp.maximum(
-            errors.largest(fixed[name][:, 0]), xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
-        )
+        least = 1.0 if getattr(job.observables[name], "log", False) else xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+        scale = xp.maximum(errors.largest(fixed[name][:, 0]), least)
         if (
             known(
                 (
@@ -169,7 +176,7 @@ def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
                 "the bond, or use an exact method or sample_strings. Gates near SWAP, wrapped "
                 "rings and grids need large bonds",
                 AccuracyWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
             break
     return {name: both[name][:, 0] for name in job.observables}, found
@@ -179,7 +186,7 @@ def run_truncated(
     job: Job, store: Checkpoint | None, every: int | None, progress: bool | None
 ) -> Outcome:
     """The final weights, the records and their errors."""
-    circuit, start, stop = job.circuit.checked(), job.initial, job.initial.time + job.steps
+    circuit, start, stop = job.circuit, job.initial, job.initial.time + job.steps
     records: list[Any] = []
     if saved := store and store.read():
         start, records = saved[0], [saved[1]]
@@ -194,10 +201,10 @@ def run_truncated(
     reverse = start.reverse if isinstance(start, MatrixProduct) else True
     router = Router(circuit, line, reached.copy(), reverse)
     route = router.route(start.time, stop) if stop > start.time else None
-    gates = tuple((shape, tuple(table)) for shape, table in router.gates.items())
-    tables = make_tables(circuit, line, gates, job.dtype)
+    tables = make_tables(router, job.dtype)
+    counts = tuple(placed.levels[0].count for placed in router.singles)
     noisy = None if circuit.noise is None else identity
-    leg = Leg(None, tables, None, noisy, None, line, tuple(router.kinds))
+    leg = Leg(None, tables, None, noisy, None, line, tuple(router.kinds), counts)
     observables = {**job.observables, _TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
     questions = questions_of(observables, line, job.dtype)
 
@@ -219,7 +226,7 @@ def run_truncated(
             projected=False,
         )
 
-    if is_traced((tables, chains, observables, start, jnp.zeros(()))):
+    if job.traced:
         leg = dataclasses.replace(leg, chain=chains[0], route=route, maps=maps)
         past, fixed = (
             _past(start, leg),

@@ -9,7 +9,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..circuits.circuit import Circuit
+from ..checks import is_built_in
+from ..circuits.circuit import AllToAll, Circuit
 
 
 def describe(value: Any) -> Any:
@@ -21,6 +22,8 @@ def describe(value: Any) -> Any:
         return array.tolist()
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        if isinstance(value, Circuit) and value.positions is None:
+            del fields["positions"]  # Format 1 has no such key, and checkpoints hash this data.
         return {**fields, "type": type(value).__name__}
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
@@ -32,7 +35,7 @@ def describe(value: Any) -> Any:
         bound = {"arguments": value.args, "keywords": value.keywords}
         return {**describe(value.func), **describe(bound)}
     name = getattr(value, "__qualname__", type(value).__name__)
-    if str(getattr(value, "__module__", "")).startswith("jaxspread."):
+    if is_built_in(value):
         return {"type": "function", "name": name}
     return {"type": "function", "name": name, "code": _traits(value)}
 
@@ -59,9 +62,10 @@ def rebuild(data: Any, known: Mapping[str, Any]) -> Any:
     if kind == "complex":
         return np.array(data["real"]) + 1j * np.array(data["imag"])
     fields = {key: rebuild(item, known) for key, item in data.items() if key != "type"}
-    if kind == "Circuit":
-        layers = [[(fields["ensembles"][k], i, j) for k, i, j in row] for row in fields["bonds"]]
-        return Circuit(fields["sites"], layers, fields["noise"], fields["shape"])
+    if kind in ("Circuit", "AllToAll"):
+        layers = [[(fields["ensembles"][k], *at) for k, *at in row] for row in fields["bonds"]]
+        layout = fields["noise"], fields["shape"], fields.get("positions")
+        return (Circuit if kind == "Circuit" else AllToAll)(fields["sites"], layers, *layout)
     if kind == "function" and "code" not in data and data["name"] in known:
         function = known[data["name"]]
         if "keywords" not in data:

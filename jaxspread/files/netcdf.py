@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..circuits.circuit import Circuit
 from ..version import __version__
 from .atomic import PathLike, check_writable, replacing
 from .description import describe
@@ -29,6 +30,11 @@ def attributes(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         "kind": kind,
         "settings": json.dumps(describe(settings)),
     }
+
+
+def lattice(circuit: Circuit) -> dict[str, Any]:
+    """The attributes from which a plot lays the sites out."""
+    return {"q": circuit.q, "shape": np.array(circuit.shape)}
 
 
 def free_name(name: str, taken: Collection[str]) -> str:

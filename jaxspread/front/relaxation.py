@@ -1,16 +1,18 @@
-"""How fast weights approach the binary form."""
+"""How fast weights approach the form that their gates give them."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import namespace
+from ..checks import on_host
 from ..ensembles.base import Ensemble, as_ensemble
 from ..ensembles.binary import Forgetful
 from ..ensembles.mixture import is_unitary_invariant
-from ..paulis.levels import Levels
 
 
 class SingularValues(NamedTuple):
@@ -55,7 +57,7 @@ def singular_values(gates: Any) -> SingularValues:
 
 @eqx.filter_jit
 def log_contraction(gates: Any) -> Array:
-    """ln lambda_W, where each layer on a ring shrinks ``||rho - B rho||`` by at least lambda_W."""
+    """ln lambda_W, where each layer on a ring shrinks the distance from the form by lambda_W."""
     if isinstance(gates, Forgetful):
         return jnp.array(-jnp.inf)
     if not is_unitary_invariant(gates):
@@ -71,14 +73,18 @@ def log_contraction(gates: Any) -> Array:
     )
 
 
+def has_form(gates: Ensemble) -> bool:
+    """Whether the gates settle a site to fewer levels than it has labels."""
+    return gates.form.count < gates.q**2
+
+
 def _by_matrix(gates: Ensemble) -> Array:
-    if not gates.keeps_binary:
+    if not has_form(gates):
         raise ValueError(
-            f"weights do not relax to the binary form under {type(gates).__name__}, so there is "
-            "no tau_b; js.validate shows the distance from that form"
+            f"weights do not relax to the binary form under {type(gates).__name__}, nor to any "
+            "other, so there is no tau_b; js.validate shows the distance from the binary form"
         )
-    binary = Levels.binary(gates.q)
-    site = binary.members() @ binary.averages()
+    site = gates.form.members() @ gates.form.averages()
     outside = jnp.asarray(np.eye(gates.q**4) - np.kron(site, site))
     rest = jnp.einsum("ab,bc,cd->ad", outside, gates.transition(), outside, precision="highest")
     largest = jnp.linalg.svd(rest, compute_uv=False)[0]
@@ -87,17 +93,18 @@ def _by_matrix(gates: Ensemble) -> Array:
 
 
 def relaxation_time(gates: Any) -> Array:
-    """tau_b = -1 / ln lambda_W, in layers: an upper bound on the time to reach the binary form.
+    """tau_b = -1 / ln lambda_W, in layers: an upper bound on the time to reach the gates' form.
 
-    It is 0 where one layer is enough, and infinite for the trivial circuit.
+    That form is binary, or for real and symplectic gates has the levels I, {X, Z} and Y. The
+    time is 0 where one layer is enough, and infinite for the trivial circuit.
 
     >>> round(float(np.exp(-1 / js.relaxation_time(js.Poisson(0.6)))), 5)
     0.19596
     """
-    logarithm = log_contraction(as_ensemble(gates).checked())
-    never, instant = logarithm >= 0, logarithm == -jnp.inf
-    time = -1 / jnp.where(never | instant, -1, logarithm)
-    return jnp.where(never, jnp.inf, jnp.where(instant, 0, time))
+    logarithm = on_host(log_contraction(as_ensemble(gates).checked()))
+    xp, never, instant = namespace(logarithm), logarithm >= 0, logarithm == -np.inf
+    time = -1 / xp.where(never | instant, -1, logarithm)
+    return jax.device_put(xp.where(never, np.inf, xp.where(instant, 0, time)))
 
 
 class Decay(NamedTuple):
@@ -114,7 +121,7 @@ def rounding_floor(dtype: Any) -> float:
 
 
 def measured_decay(distances: Any) -> Decay:
-    """Fit an exponential to a run's "binary_distance", as far as it is above the rounding floor.
+    """Fit an exponential to a run's distance from a form, as far as it is above rounding.
 
     The first layers are left out if enough remain. If the first layer already reaches the
     floor, the factor and the time are 0.

@@ -1,25 +1,31 @@
 """The steady state of the hierarchy, and the drift and spread of the end in it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..checks import Problem, enforce
+from ..arrays import constant_in, namespace
+from ..checks import Problem, enforce, is_traced, known, on_host
 from ..ensembles.base import Ensemble
-from ..kernels import native
-from .hierarchy import AHEAD, BEHIND, bulk, layer_change, runs
+from ..kernels import host, native
+from ..memory import default_device
+from ..paulis.levels import Levels
+from .hierarchy import AHEAD, BEHIND, as_levels, bulk, layer_change, runs, scrambled_row
 from .krylov import Operator, bicgstab
 from .process import (
     cannot_grow,
+    form_transition,
     is_all_but_swap,
     is_dual_unitary,
     mostly_swaps,
+    occupation_rates,
     onset,
     rates_of,
+    scrambles,
     total_rate,
     weak_rates,
 )
@@ -31,6 +37,10 @@ _NOT_CONVERGED = (
     "the solve for the stationary front did not converge: these gates mostly swap sites and "
     "rarely grow an operator, so the sites behind its end take too long to settle; use order 2 "
     "or 0, or follow the front with sample_strings"
+)
+NOT_SCRAMBLING = (
+    "these gates do not scramble: an operator keeps to a small set of strings, as under Clifford "
+    "gates or matchgates, so its front has no scrambled bulk behind it; use evolve or sample_strings"
 )
 
 
@@ -45,16 +55,19 @@ class Front(NamedTuple):
     frozen: Array
     swap: Array
     dual: Array
+    confined: Any = False
 
     def problems(self, profile: bool = False) -> list[Problem]:
         """Why v_B and D, or else the ``profile`` behind the end, would mean nothing."""
+        frozen, trivial, swap, failed, dual = on_host((self.frozen, self.trivial, self.swap, self.failed, self.dual))
         return [
+            (self.confined, NOT_SCRAMBLING),
             (
-                (self.frozen | self.trivial) if profile else (self.frozen & ~self.swap),
+                (frozen | trivial) if profile else (frozen & ~swap),
                 "the front has no unique steady state: these gates move operators but never grow "
                 "them (identity, SWAP, or a mix of the two); use evolve to follow one operator",
             ),
-            (self.failed if profile else self.failed & ~self.dual, _NOT_CONVERGED),
+            (failed if profile else failed & ~dual, _NOT_CONVERGED),
         ]
 
 
@@ -63,15 +76,15 @@ def _rescale(rows: Array, scale: Array, extra: Array | float = 0.0) -> Array:
     are divided by that. Their difference is fast, and its equations are left as they are."""
     slow = (rows[AHEAD] + rows[BEHIND]) / scale + extra
     fast = (rows[AHEAD] - rows[BEHIND]) / 2
-    return jnp.stack([slow + fast, slow - fast]) / 2
+    return namespace(slow).stack([slow + fast, slow - fast]) / 2
 
 
-@functools.partial(jax.jit, static_argnames=("q", "order", "use_native"))
-def _solve(
-    rates: Array, scale: Array, q: int, order: int, target: Array, use_native: bool
+@functools.partial(jax.jit, static_argnames=("levels", "order", "use_native"))
+def _solve_in_xla(
+    rates: Array, scale: Array, levels: Levels, order: int, target: Array, use_native: bool
 ) -> tuple[Array, Array]:
-    """Solve with (1 - layer), rescaled, and made regular by a term in the density's sum."""
-    change, anchor = layer_change(rates, q, order), bulk(q, order, rates.dtype)
+    change = layer_change(rates, levels, order)
+    anchor = scrambled_row(levels, order, rates.dtype, namespace(rates))
 
     def apply(density: Array) -> Array:
         swap = (density - density[::-1]) / 2
@@ -82,7 +95,7 @@ def _solve(
             return bicgstab(matrix, target)
         return jax.lax.platform_dependent(
             target,
-            cpu=lambda b: native.front_solve(rates, scale, b, 1 / q**2, transposed),
+            cpu=lambda b: native.front_solve(rates, scale, b, bulk(levels, 1, float), transposed),
             default=lambda b: bicgstab(matrix, b),
         )
 
@@ -93,73 +106,90 @@ def _solve(
     return jax.lax.custom_linear_solve(apply, target, solve, adjoint, has_aux=True)
 
 
+def _solve(rates: Any, scale: Any, levels: Levels, order: int, target: Any, use_native: bool) -> tuple[Any, Any]:
+    """Solve with (1 - layer), rescaled, and made regular by a term in the density's sum."""
+    if isinstance(rates, np.ndarray):
+        return host.front_solve(rates, scale, target, bulk(levels, 1, float), order, False)
+    return _solve_in_xla(rates, scale, levels, order, target, use_native)
+
+
 def solve_rates(
-    rates: Array, q: int, order: int, diffusion: bool, use_native: bool
-) -> tuple[Array, Array, Array | None, Array]:
+    rates: Any, q: Levels | int, order: int, diffusion: bool, use_native: bool
+) -> tuple[Any, Any, Any, Any]:
     """The density, v_B, D and a flag for failure, for rates that can grow an operator.
 
     Averaged over two successive layers, the end moves by +1 if it advances in both, by -1 if it
     falls back in both, and otherwise not at all. Both events are as rare as the rates are small,
     so their mean (v_B) and their summed autocovariance (D) involve no cancellation.
     """
+    levels, xp = as_levels(q), namespace(rates)
+    coarse = occupation_rates(constant_in(rates), levels)
     # A scale of 2 treats both rows alike, which keeps the structure of gates that mostly swap.
-    scale = jax.lax.stop_gradient(jnp.where(mostly_swaps(rates), 2, total_rate(rates)))
-    anchor = bulk(q, order, rates.dtype)
+    scale = xp.where(mostly_swaps(coarse), 2, total_rate(coarse))
+    anchor = scrambled_row(levels, order, rates.dtype, xp)
     # A target of zero ends a solve at once.
-    hopeless = is_all_but_swap(rates) & (order > 2)
-    target = jnp.where(hopeless, 0, jnp.stack([anchor, anchor]) / 2)
-    density, failed = _solve(rates, scale, q, order, target, use_native)
-    density, failed = jnp.nan_to_num(density), failed | hopeless
-    forward, backward = runs(rates, density, q)
+    hopeless = is_all_but_swap(coarse) & (order > 2)
+    target = xp.where(hopeless, 0, xp.stack([anchor, anchor]) / 2)
+    density, failed = _solve(rates, scale, levels, order, target, use_native)
+    density, failed = xp.nan_to_num(density), failed | hopeless
+    forward, backward = runs(rates, density, levels)
     velocity = forward - backward
     if not diffusion:
         return density, velocity, None, failed
-    only = jnp.eye(2, dtype=rates.dtype)[:, :, None]
-    change = layer_change(rates, q, order)
-    ahead, behind = jax.vmap(lambda mask: mask * change(mask * density))(only)
+    only = np.eye(2, dtype=rates.dtype)[:, :, None]
+    ahead, behind = only * layer_change(rates, levels, order)(only * density[None])
     source = _rescale(ahead - behind - velocity * density, scale)
-    later, failed_too = _solve(rates, scale, q, order, source, use_native)
-    then_forward, then_backward = runs(rates, jnp.nan_to_num(later), q)
+    later, failed_too = _solve(rates, scale, levels, order, source, use_native)
+    then_forward, then_backward = runs(rates, xp.nan_to_num(later), levels)
     spread = forward + backward - velocity**2 + 2 * (then_forward - then_backward)
-    spread -= jax.lax.stop_gradient(jnp.minimum(spread, 0))  # Rounding, where D is exactly 0.
+    spread -= constant_in(xp.minimum(spread, 0))  # Rounding, where D is exactly 0.
     return density, velocity, spread, failed | failed_too
 
 
-@eqx.filter_jit
-def _usable_rates(gates: Ensemble, side: str) -> tuple[Array, ...]:
-    """Rates that the solve can take, the factor on its results, and three flags for `Front`."""
-    rates = rates_of(gates.binary_transition(), side)
-    rate = total_rate(rates)
-    tiny = jnp.finfo(rates.dtype).eps ** 2
-    trivial = rate < tiny
-    frozen = cannot_grow(rates) & ~trivial
-    swap = frozen & (rate > 1 - 8 * jnp.finfo(rates.dtype).eps)
+def _front(
+    transition: Any, leaving: Any, levels: Levels, side: str, order: int, diffusion: bool, use_native: bool
+) -> Front:
+    """``leaving`` is the direction of the rates at the trivial point, if that may be needed."""
+    rates, xp = rates_of(transition, side), namespace(transition)
+    coarse, eps = occupation_rates(rates, levels), np.finfo(rates.dtype).eps
+    # Only the binary rates are built without cancellation.
+    rate, tiny = total_rate(coarse), eps**2
+    trivial = rate < (tiny if levels.count == 2 else 8 * eps)
+    frozen = cannot_grow(coarse) & ~trivial
+    swap = frozen & (rate > 1 - 8 * eps)
+    confined = levels.count > 2 and ~(scrambles(constant_in(rates), levels) | trivial | swap)
 
     # Close to zero, v_B and D are the total rate times a function of the rates' direction.
-    direction = jnp.where(rate > 0, jax.lax.stop_gradient(rates), onset(gates, side))
-    direction = jnp.where(cannot_grow(direction), weak_rates(gates.q), direction)
-    stand_in = tiny * direction / total_rate(direction)
-    usable = jnp.where(trivial | frozen, stand_in, rates).astype(rates.dtype)
-    return usable, jnp.where(trivial, rate / tiny, 1), trivial, frozen, swap
+    direction = constant_in(rates) if leaving is None else xp.where(rate > 0, constant_in(rates), leaving)
+    stuck = cannot_grow(occupation_rates(direction, levels)) | (levels.count > 2)
+    direction = xp.where(stuck, weak_rates(levels), direction)
+    stand_in = tiny * direction / total_rate(occupation_rates(direction, levels))
+    usable = xp.where(trivial | frozen | confined, stand_in, rates).astype(rates.dtype)
+    factor = xp.where(trivial, rate / tiny * (levels.count == 2), 1)
+    density, velocity, spread, failed = solve_rates(usable, levels, order, diffusion, use_native)
+    dual = is_dual_unitary(occupation_rates(usable, levels)) | swap
 
-
-@eqx.filter_jit
-def _front(
-    prepared: tuple[Array, ...], q: int, order: int, diffusion: bool, use_native: bool
-) -> Front:
-    rates, factor, trivial, frozen, swap = prepared
-    density, velocity, spread, failed = solve_rates(rates, q, order, diffusion, use_native)
-    dual = is_dual_unitary(rates) | swap
-
-    def settled(value: Array, limit: float) -> Array:
+    def settled(value: Any, limit: float) -> Any:
         """Dual-unitary gates reach the limit exactly. Their derivative still needs the solve."""
-        exact = limit + (value - jax.lax.stop_gradient(value))
-        return jnp.where(swap, limit, jnp.where(dual, exact, value * factor))
+        exact = limit + (value - constant_in(value))
+        return xp.where(swap, limit, xp.where(dual, exact, value * factor)).astype(rates.dtype)
 
     spread = None if spread is None else settled(spread, 0.0)
-    return Front(density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual)
+    return Front(density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual, confined)
+
+
+_front_in_xla = eqx.filter_jit(_front)
 
 
 def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool, use_native: bool) -> Front:
-    """`solve_rates` for any gates. Those that cannot grow an operator are flagged, not solved."""
-    return _front(_usable_rates(gates, side), gates.q, order, diffusion, use_native)
+    """`solve_rates` for any gates. Those that cannot grow an operator are flagged, not solved.
+
+    On a CPU, and outside JAX's transformations, it runs in NumPy and gives NumPy's arrays.
+    """
+    transition, settings = form_transition(gates), (gates.form, side, order, diffusion, use_native)
+    if use_native and not is_traced(transition) and default_device().platform == "cpu":
+        with np.errstate(all="ignore"):
+            return _front(np.asarray(transition), None, *settings)
+    fixed = on_host(jax.lax.stop_gradient(transition))
+    moving = not is_traced(fixed) and known(rates_of(fixed, side).any())
+    return _front_in_xla(transition, None if moving or not gates.keeps_binary else onset(gates, side), *settings)

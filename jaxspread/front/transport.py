@@ -3,27 +3,29 @@
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from ..checks import AccuracyWarning, choice, enforce, known
+from ..ensembles.base import Ensemble
 from ..kernels import native
+from .hierarchy import DEFAULT_ORDER as DEFAULT_ORDER
 from .hierarchy import check_order
-from .process import binary_ensemble
+from .process import front_ensemble
 from .stationary import COPIES, Front, solve_front
 
-DEFAULT_ORDER = 12
-"""For Poisson qubits, v_B and D at this order are within 1e-10 of their limits."""
+
+def order_for(gates: Ensemble, order: int | None) -> int:
+    """``order``, checked, or else the default for the levels of these gates."""
+    return check_order(order, COPIES, gates.form.diagonal.count)
 
 
 def checked_front(
     gates: Any, order: int | None, side: str, q: int | None, diffusion: bool, profile: bool = False
 ) -> Front:
     """The stationary front for a user's arguments; it raises where the result would be wrong."""
-    order = check_order(DEFAULT_ORDER if order is None else order, COPIES)
-    choice("side", side, ("right", "left"))
-    front = solve_front(
-        binary_ensemble(gates, q), order, side, diffusion, bool(native.instruction_sets())
-    )
+    gates, side = front_ensemble(gates, q), choice("side", side, ("right", "left"))
+    front = solve_front(gates, order_for(gates, order), side, diffusion, bool(native.instruction_sets()))
     front = enforce(front, front.problems(profile))
     if known(front.swap):
         warnings.warn(
@@ -41,8 +43,9 @@ def butterfly_velocity(
     """v_B: the mean outward speed of an operator's end, in sites per layer.
 
     Args:
-        gates: An ensemble that keeps weights binary, or a 4x4 binary transition with its ``q``.
-        order: How many sites behind the end are followed exactly; even, 12 by default.
+        gates: An ensemble that scrambles, or a 4x4 binary transition with its ``q``.
+        order: How many sites behind the end are followed exactly; even. By default 12
+            for binary levels, 8 for three and 6 for four.
         side: "right" or "left". They differ only for an asymmetric transition.
 
     >>> round(float(js.butterfly_velocity(js.Poisson(0.6))), 10)
@@ -50,7 +53,7 @@ def butterfly_velocity(
     >>> round(float(jax.grad(lambda a: js.butterfly_velocity(js.Poisson(a)))(0.6)), 4)
     -0.9636
     """
-    return checked_front(gates, order, side, q, diffusion=False).velocity
+    return jax.device_put(checked_front(gates, order, side, q, diffusion=False).velocity)
 
 
 def diffusion_constant(
@@ -63,7 +66,7 @@ def diffusion_constant(
     """
     diffusion = checked_front(gates, order, side, q, diffusion=True).diffusion
     assert diffusion is not None
-    return diffusion
+    return jax.device_put(diffusion)
 
 
 class Transport(NamedTuple):
@@ -85,10 +88,10 @@ def front_transport(
     >>> bool(js.front_transport(js.Poisson(0.6)).velocity_error < 1e-10)
     True
     """
-    order = check_order(DEFAULT_ORDER if order is None else order, COPIES)
+    order = order_for(front_ensemble(gates, q), order)
     if order < 2:
         raise ValueError("an error estimate compares two orders, so order must be at least 2")
     high, low = (checked_front(gates, n, side, q, diffusion=True) for n in (order, order - 2))
     assert high.diffusion is not None and low.diffusion is not None
     errors = abs(high.velocity - low.velocity), abs(high.diffusion - low.diffusion)
-    return Transport(high.velocity, high.diffusion, *errors)
+    return jax.device_put(Transport(high.velocity, high.diffusion, *errors))

@@ -6,16 +6,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..checks import AccuracyWarning, is_traced, known
+from ..arrays import constant_in, namespace, trailing
+from ..checks import AccuracyWarning, is_traced, known, on_host
 from ..digits import with_error
-from .hierarchy import bulk, excess_by_row
-from .process import binary_ensemble
-from .transport import checked_front
+from ..paulis.levels import Levels
+from .hierarchy import as_levels, bulk, excess_by_row
+from .process import front_ensemble
+from .transport import checked_front, order_for
 
 
 class DomainWall(eqx.Module):
@@ -28,7 +29,8 @@ class DomainWall(eqx.Module):
         norm: The 2-norm of the density minus that of two orders less with two scrambled sites
             added. It shrinks with the order whether or not anything converges, so it is no width.
         delta: The long-time OTOC correction for even and for odd ``s - t``. One is infinite if
-            no end has that parity but sites behind an end do, as for iSWAP.
+            no end has that parity but sites behind an end do, as for iSWAP. Where weights
+            are not binary, it is the mean over all probes.
         mean_delta: Their mean over the density of ends, ``q^2 sum excess_k``.
         error: A wall that holds an estimate of the error of each of these: twice its change from
             two orders less. None at order 0.
@@ -50,20 +52,20 @@ class DomainWall(eqx.Module):
         """Whether the profile is below ``tol`` on its last two sites, one of each parity."""
         if not tol > 0:
             raise ValueError(f"tol must be positive, got {tol}")
-        return (abs(self.excess[..., -2:]) <= tol).all(-1) & (self.order > 0)
+        return jax.device_put((abs(on_host(self.excess)[..., -2:]) <= tol).all(-1) & (self.order > 0))
 
     def width(self, tol: float = 1e-3) -> Any:
         """n_DW: the largest k with ``|excess_k| > tol``, or 0. Warns if the order is too low."""
-        if known(self.resolves(tol).all()) is False:
+        if known(on_host(self.resolves(tol)).all()) is False:
             warnings.warn(
                 f"order {self.order} is too low to resolve n_DW at tol = {tol:g}, so the width is "
                 "only a lower bound; raise the order",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        depths = jnp.broadcast_to(np.arange(1, self.order + 1), self.excess.shape)
-        width = jnp.where(abs(self.excess) > tol, depths, 0).max(-1, initial=0)
-        return width if is_traced(width) or width.ndim else int(width)
+        above = abs(on_host(self.excess)) > tol
+        width = (above * trailing(np.arange(1, self.order + 1), above)).max(-1, initial=0)
+        return jax.device_put(width) if is_traced(width) or width.ndim else int(width)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.excess) != 1:
@@ -83,47 +85,53 @@ def _printed(wall: DomainWall) -> tuple[Array, Array, Array]:
     return wall.excess, wall.mean_depth, wall.delta
 
 
-def _profile(density: Array, lower: Array | None, q: int) -> DomainWall:
-    noise = 1000 * jnp.finfo(density.dtype).eps
-    by_row = excess_by_row(density, q)
+def _profile(density: Any, lower: Any, levels: Levels) -> DomainWall:
+    xp, q = namespace(density), levels.q
+    noise = 1000 * np.finfo(density.dtype).eps
+    by_row = excess_by_row(density, levels)
     excess, depths = by_row.sum(0), np.arange(1, by_row.shape[1] + 1)
     total = abs(excess).sum()
-    depth = jnp.where(total > noise, (depths * abs(excess)).sum() / jnp.maximum(total, noise), 0)
+    depth = xp.where(total > noise, (depths * abs(excess)).sum() / xp.maximum(total, noise), 0)
 
-    norm = jnp.zeros_like(total)
-    if density.shape[1] > 1 and lower is not None:
-        far = density.reshape(-1, 4)
-        square = ((far - lower.reshape(-1, 1) * bulk(q, 2, far.dtype)[None, :]) ** 2).sum()
-        norm = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    norm = xp.zeros_like(total)
+    if len(depths) and lower is not None:
+        far = density.reshape(-1, levels.count**2)
+        square = ((far - lower.reshape(-1, 1) * bulk(levels, 2, far.dtype)[None, :]) ** 2).sum()
+        norm = xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1)), 0)
 
     # An end with s - t even has just fallen back. The ends k places ahead of s alternate in kind.
     odd = (depths % 2 == 1)[None, :]
-    behind_ends = q**2 * jnp.where(odd, by_row, by_row[::-1]).sum(1)
+    behind_ends = q**2 * xp.where(odd, by_row, by_row[::-1]).sum(1)
     ends = density.sum(1)[::-1]
-    undefined = jnp.where(abs(behind_ends) > noise, jnp.copysign(jnp.inf, behind_ends), 0)
+    undefined = xp.where(abs(behind_ends) > noise, xp.copysign(np.inf, behind_ends), 0)
     absent = ends < noise
-    delta = jnp.where(
-        absent, jax.lax.stop_gradient(undefined), behind_ends / jnp.where(absent, 1, ends)
+    delta = xp.where(
+        absent, constant_in(undefined), behind_ends / xp.where(absent, 1, ends)
     )
     return DomainWall(excess, depth, norm, delta, q**2 * excess.sum())
 
 
-@eqx.filter_jit
-def profile_of(density: Array, lower: Array, q: int) -> DomainWall:
-    """The wall of a stationary density. ``lower`` is that of two orders less."""
-    wall = _profile(density, lower, q)
+def _with_error(density: Any, lower: Any, levels: Levels) -> DomainWall:
+    xp, wall = namespace(density), _profile(density, lower, levels)
     if not wall.order:
         return wall
-    coarse = _profile(lower, None, q)
-    coarse = eqx.tree_at(
-        lambda w: (w.excess, w.norm), coarse, (jnp.pad(coarse.excess, (0, 2)), wall.norm)
-    )
-    floor = 16 * jnp.finfo(density.dtype).eps
+    coarse = _profile(lower, None, levels)
+    coarse = dataclasses.replace(coarse, excess=xp.pad(coarse.excess, (0, 2)), norm=wall.norm)
+    floor = 16 * np.finfo(density.dtype).eps
 
     def error(high: Array, low: Array) -> Array:
-        return jax.lax.stop_gradient(jnp.where(high == low, 0, 2 * abs(high - low)) + floor)
+        return constant_in(xp.where(high == low, 0, 2 * abs(high - low)) + floor)
 
     return dataclasses.replace(wall, error=jax.tree.map(error, wall, coarse))
+
+
+def profile_of(density: Any, lower: Any, q: Levels | int) -> DomainWall:
+    """The wall of a stationary density. ``lower`` is that of two orders less."""
+    if not isinstance(density, np.ndarray):
+        return eqx.filter_jit(_with_error)(density, lower, as_levels(q))
+    with np.errstate(invalid="ignore"):
+        wall = _with_error(density, lower, as_levels(q))
+    return jax.device_put(jax.tree.map(lambda x: np.asarray(x, density.dtype), wall))
 
 
 def domain_wall(
@@ -135,8 +143,8 @@ def domain_wall(
     >>> wall.width(tol=1e-3), round(float(wall.mean_depth), 4)
     (3, 1.8125)
     """
-    gates = binary_ensemble(gates, q)
+    gates = front_ensemble(gates, q)
+    order = order_for(gates, order)
     front = checked_front(gates, order, side, None, diffusion=False, profile=True)
-    below = max(front.density.shape[1].bit_length() - 3, 0)
-    lower = checked_front(gates, below, side, None, diffusion=False)
-    return profile_of(front.density, lower.density, gates.q)
+    lower = checked_front(gates, max(order - 2, 0), side, None, diffusion=False)
+    return profile_of(front.density, lower.density, gates.form)

@@ -12,10 +12,11 @@ from jax.sharding import Mesh, NamedSharding
 
 from ..checks import choice
 from ..memory import default_device
-from . import native, sharded, xla
+from . import host, native, rotating, sharded, xla
 from .linear import native_on_cpu
 from .sharded import EVERYWHERE, ROWS
-from .xla import Sites
+from .planner import Sites
+from .sequence import Gates
 
 KERNELS = ("auto", "native", "xla", "native:portable", "native:avx2", "native:avx512")
 
@@ -108,8 +109,46 @@ class Backend:
             return sum(native.passes(*part) for part in parts)
         return sum(xla.passes("cpu" if self.platform == "cpu" else "gpu", *part) for part in parts)
 
-    def margins(self, state: Array) -> tuple[Array, Array]:
-        """The row sums and the column sums of a matrix."""
+    def fused(self, state: Array, gates: Gates, marginals: bool, after: Array) -> tuple[Array, Array]:
+        """Apply the gates of several layers, in fewer passes than layer by layer.
+
+        With ``marginals`` it also gives, after each gate, the sums over all sites but its own.
+        Those are right only if the rows of every matrix sum to one.
+        """
+
+        def local(state: Array, gates: Gates) -> tuple[Array, Array]:
+            def in_xla(x: Array, table: Array, starts: Array, _: Array) -> tuple[Array, Array]:
+                own = gates._replace(table=table, starts=starts)
+                return rotating.apply(x, own, marginals, self.platform != "cpu")
+
+            def in_cpp(x: Array, table: Array, starts: Array, token: Array) -> tuple[Array, Array]:
+                own = gates._replace(table=table, starts=starts)
+                return native.fused(x, own, marginals, self.build or "", token)
+
+            token = after if self.mesh is None else jnp.zeros((), state.dtype)
+            arguments = state, gates.table, gates.starts, token
+            return native_on_cpu(in_cpp, in_xla, *arguments) if self.build else in_xla(*arguments)
+
+        state, after = jax.lax.optimization_barrier((state, after))
+        if self.mesh is None:
+            return local(state, gates)
+        state, sums = sharded.fused(local, self.mesh, state, gates)
+        return state, self.replicate(sums)
+
+    def fused_passes(self, levels: Sequence[int], sites: Sites) -> int | None:
+        """Sweeps that `fused` makes, without the exchanges; None if it cannot take these gates."""
+        parts = [(levels, sites)]
+        if self.mesh is not None:
+            if (trades := sharded.plan_trades(levels, sites, self.devices)) is None:
+                return None
+            parts = [part for part in trades.local(levels, sites, self.devices) if part[1]]
+        counts = [rotating.passes(*part) for part in parts]
+        return None if None in counts else sum(filter(None, counts))
+
+    def margins(self, state: Any) -> tuple[Any, Any]:
+        """The row sums and the column sums of a matrix, or of each of a stack on the host."""
+        if isinstance(state, np.ndarray):
+            return host.margins(state, self.build) if self.build else (state.sum(-1), state.sum(-2))
 
         def local(block: Array) -> tuple[Array, Array]:
             if (build := self.build) is None:
@@ -121,8 +160,10 @@ class Backend:
         rows, columns = sharded.over_rows(local, self.mesh, ROWS)(state)
         return self.replicate((rows, columns.reshape(self.devices, -1).sum(0)))
 
-    def spread(self, state: Array, *tables: np.ndarray) -> Array:
+    def spread(self, state: Any, *tables: Any) -> Any:
         """`xla.spread` from a state that each device has whole, to one that they share."""
+        if isinstance(state, np.ndarray) and self.mesh is None:
+            return host.spread(state, tables, self.build) if self.build else xla.spread(state, *tables)
 
         def local(state: Array, rows: Array, columns: Array, *shares: Array) -> Array:
             if self.build is None:

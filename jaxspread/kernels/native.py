@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.metadata
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -15,10 +16,16 @@ import numpy as np
 from jax import Array
 
 from ..exporting import portable
-from .xla import Sites
+from . import planner
+from .planner import Sites
+from .sequence import Gates
 
 _FILE = "libjaxspread_native.so"
-_INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+BUILDS = ("portable", "avx2", "avx512")
+
+# The most rows of a block, for the second-level cache, and of a group within it, for the first. A
+# block among the fastest sites is copied in single vectors, and any other in runs of them.
+_BLOCK_ROWS, _FAST_BLOCK_ROWS, _GROUP_ROWS, _SHORTEST_RUN = 2048, 8192, 384, 32
 
 
 def _find_library() -> Path | None:
@@ -38,7 +45,8 @@ def _release(version: str) -> list[int]:
 
 
 @functools.cache
-def _library() -> ctypes.CDLL | None:
+def library() -> ctypes.CDLL | None:
+    """The C++ library, or None if it was not built or does not load."""
     path = _find_library()
     try:
         return None if path is None else _load(path)
@@ -60,6 +68,7 @@ def _load(path: Path) -> ctypes.CDLL:
         raise OSError(f"it was built for jaxlib {built}, and this is {present}")
     for name in (
         "jaxspread_layer",
+        "jaxspread_blocks",
         "jaxspread_margins",
         "jaxspread_spread",
         "jaxspread_scatter",
@@ -74,25 +83,26 @@ def _load(path: Path) -> ctypes.CDLL:
 
 def instruction_sets() -> tuple[str, ...]:
     """The builds that this CPU can run, fastest last. Empty if the kernel is not installed."""
-    library = None if portable.value else _library()
-    return _INSTRUCTION_SETS[: library.jaxspread_best_instruction_set() + 1] if library else ()
+    loaded = None if portable.value else library()
+    return BUILDS[: loaded.jaxspread_best_instruction_set() + 1] if loaded else ()
 
 
 def _target(name: str, results: Any, **options: Any) -> Any:
-    _library()  # Loading it registers the targets.
+    library()  # Loading it registers the targets.
     return jax.ffi.ffi_call(name, results, **options)
 
 
-def _pairs(sites: Sites) -> np.ndarray:
+def site_pairs(sites: Sites) -> np.ndarray:
+    """Two numbers for each gate; the second is -1 for a gate on one site."""
     return np.array([(*gate, -1)[:2] for gate in sites], np.int64).ravel()
 
 
 def passes(levels: Sequence[int], sites: Sites) -> int:
     """Sweeps over the state that one layer makes."""
-    library = _library()
-    assert library is not None
-    return library.jaxspread_passes(
-        np.array(levels, np.int64), len(levels), _pairs(sites), len(sites)
+    loaded = library()
+    assert loaded is not None
+    return loaded.jaxspread_passes(
+        np.array(levels, np.int64), len(levels), site_pairs(sites), len(sites)
     )
 
 
@@ -116,16 +126,56 @@ def layer(
         jnp.concatenate([matrix.ravel() for matrix in matrices]),
         jnp.zeros(1, state.dtype) if after is None else after,
         levels=np.array(levels, np.int64),
-        sites=_pairs(sites),
-        instruction_set=np.int64(_INSTRUCTION_SETS.index(build)),
+        sites=site_pairs(sites),
+        instruction_set=np.int64(BUILDS.index(build)),
     )
+
+
+@functools.lru_cache(256)
+def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndarray]:
+    """The order in which to apply the gates, and the cuts in it that layer.h describes."""
+    fast = {k for k in range(len(levels)) if math.prod(levels[k + 1 :]) < _SHORTEST_RUN}
+
+    def rows(held: set[int]) -> int:
+        return math.prod(levels[site] for site in held)
+
+    def fits(held: set[int]) -> bool:
+        return rows(held | fast) <= _FAST_BLOCK_ROWS if held & fast else rows(held) <= _BLOCK_ROWS
+
+    order, cuts = [], []
+    for block in planner.cut(sites, len(levels), fits, 8):
+        inner = tuple(sites[g] for g in block)
+        groups = planner.cut(inner, len(levels), lambda held: rows(held) <= _GROUP_ROWS, 3)
+        for k, group in enumerate(groups):
+            order += [block[g] for g in group]
+            cuts += [1 if k else 2] + [0] * (len(group) - 1)
+    return order, np.array(cuts, np.int64)
+
+
+def fused(state: Array, gates: Gates, wanted: bool, build: str, after: Array) -> tuple[Array, Array]:
+    """`Backend.fused`, in place."""
+    order, cuts = blocks_of(gates.levels, gates.sites)
+    ordered = gates.pick(order)
+    shapes = state.shape, (int(gates.sizes.sum()) * wanted,)
+    results = [jax.ShapeDtypeStruct(shape, state.dtype) for shape in shapes]
+    call = _target("jaxspread_blocks", results, input_output_aliases={0: 0}, vmap_method="sequential")
+    state, marginals = call(
+        state,
+        ordered.entries(),
+        after,
+        levels=np.array(gates.levels, np.int64),
+        sites=site_pairs(ordered.sites),
+        cuts=cuts,
+        instruction_set=np.int64(BUILDS.index(build)),
+    )
+    return state, gates.in_order(marginals, order) if wanted else marginals
 
 
 def margins(state: Array, build: str) -> tuple[Array, Array]:
     """Row sums and column sums in one pass, accumulated in double precision."""
     shapes = [jax.ShapeDtypeStruct((size,), state.dtype) for size in state.shape]
     call = _target("jaxspread_margins", shapes, vmap_method="sequential")
-    rows, columns = call(state, instruction_set=np.int64(_INSTRUCTION_SETS.index(build)))
+    rows, columns = call(state, instruction_set=np.int64(BUILDS.index(build)))
     return rows, columns
 
 
@@ -150,16 +200,20 @@ def scatter(state: Array, classes: Sequence[np.ndarray], tables: Sequence[np.nda
 
 
 def front_solve(
-    rates: Array, scale: Array, target: Array, identity_share: float, transposed: bool
+    rates: Array, scale: Array, target: Array, bulk: Any, transposed: bool
 ) -> tuple[Array, Array]:
-    """The solution of the front's linear system, or of its transpose, and whether that failed."""
+    """The solution of the front's linear system, or of its transpose, and whether that failed.
+
+    ``bulk`` is the share of each level in a scrambled site, or for two levels that of the first.
+    """
+    bulk = np.array([bulk, 1 - bulk] if np.ndim(bulk) == 0 else bulk, np.float64)
     shapes = [jax.ShapeDtypeStruct(target.shape, target.dtype), jax.ShapeDtypeStruct((), bool)]
     value, failed = _target("jaxspread_front", shapes, vmap_method="broadcast_all")(
         rates,
         scale,
         target,
-        order=np.int64(target.shape[1].bit_length() - 1),
-        identity_share=np.float64(identity_share),
+        order=np.int64(round(math.log(target.shape[1] / (len(bulk) - 1), len(bulk)))),
+        bulk=bulk,
         transposed=transposed,
     )
     return value, failed

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-Sites = tuple[tuple[int, ...], ...]
-"""The one or two sites of each gate in a layer."""
+from ..arrays import namespace
+from .planner import Sites
 
 # Neighbouring gates become one matrix of up to this many rows. At 64 a product does 8 flops per
 # byte moved in float64, which is still below the ratio at which a data-centre GPU saturates.
@@ -149,8 +149,9 @@ def margins(state: Array) -> tuple[Array, Array]:
 
 def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares: Array) -> Array:
     """``out[r, c] = state[rows[r], columns[c]] * row_shares[r] * shares[c]``."""
-    wide = jnp.take(state, columns, axis=1, mode="clip") * shares[None, :]
-    return jnp.take(wide, rows, axis=0, mode="clip") * row_shares[:, None]
+    take = namespace(state).take
+    wide = take(state, columns, axis=1, mode="clip") * shares[None, :].astype(state.dtype)
+    return take(wide, rows, axis=0, mode="clip") * row_shares[:, None].astype(state.dtype)
 
 
 def copy_on_gpu(state: Array) -> Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..weights.initial import Operator
+from ..weights.initial import Operator, Product
 from ..weights.tensor import Weights
 from .chain import Chain, Sweep, Tables, einsum, sweep
 from .dual import as_dual, as_functional, identity_value, summed, table_slopes
@@ -27,14 +27,15 @@ from .tables import adjoint_tables
 class Past(eqx.Module):
     """How a chain came about: its start, unless that is out of reach, and each run since."""
 
-    origin: Operator | Weights | None
+    origin: Operator | Product | Weights | None
     legs: tuple[Leg, ...]
 
     @property
     def parameters(self) -> tuple[list[Tables], Array | None]:
         """What the chain can be differentiated by."""
         start = self.origin
-        numbers = start.values if isinstance(start, Weights) else start and start.weights
+        field = {Weights: "values", Product: "tables"}.get(type(start), "weights")  # pyright: ignore
+        numbers = getattr(start, field, None)
         return [leg.tables for leg in self.legs], numbers
 
 
@@ -64,7 +65,7 @@ def _pull_leg(
         return slopes, [*later, *_sources(leg.chain, last), *first]
     count, bond = len(route.sweeps.low), leg.chain.cores.shape[-1]
     size, dtype = math.isqrt(count), leg.chain.cores.dtype
-    backwards, groups = adjoint_tables(leg.tables, line), -(-count // size)
+    backwards, groups = adjoint_tables(leg.tables, line, leg.single_counts), -(-count // size)
     times = (
         jnp.zeros(count, route.ends.dtype)
         .at[route.ends[1:] - 1]

@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array
 
 from ..checks import is_traced
+from ..paulis.levels import Levels
+from ..paulis.strings import String
 from ..weights.observables import Observables
 from ..weights.scale import scaled
-from ..weights.store import Factors, Store
+from ..weights.store import Factors, Scaled, Store
 from .chain import einsum
 from .line import Line
-from .questions import Answer, Around, Distance, Joint, Question, Sizes
+from .questions import Answer, Around, Distance, Joint, Question, Sizes, Strings
 
 
 class Questioned(Store):
@@ -84,6 +86,30 @@ class Questioned(Store):
         slope = (jax.lax.stop_gradient(value) * (table - fixed)).sum()
         return ((value[0] * fixed[0]).sum() + slope).real, exponent
 
+    def _single_sites(self) -> Scaled:
+        readout = self._readout
+        value, exponent = self._ask(Around(*[readout[:, :, 0]] * 2))
+        return self._by_site((value[:, :, None] * readout).sum(1)), exponent
+
+    def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:
+        line, readout = self.line, self._readout
+        picks = np.repeat(readout[:, None, :, 0], len(strings), 1)
+        for k, string in enumerate(strings):
+            for position, label in ((line.position(site), label) for site, label in string):
+                levels, picks[position, k] = line.levels[position], 0
+                if label < self.q**2:
+                    picks[position, k] = readout[position, :, label]
+                elif levels.has_cross and not self.projected:
+                    picks[position, k, : levels.count] = levels.averages()[:, label] / line.metric(levels)
+        return self._ask(Strings(picks, factors.astype(self.dtype)))
+
+    def _cuts(self) -> Scaled:
+        if self.line.first:
+            return super()._cuts()
+        inside, outside = self._readout.sum(2) / self.q, self._readout[:, :, 0]
+        value, exponents = self._ask(Around(inside, outside, apart=True))
+        return (value * inside).sum(1)[:-1], exponents[:-1]
+
     def _end(self, right: bool) -> Array:
         """In a cut ring, the sites across the cut all lie to one side of an end."""
         readout, wrapped = self._readout, self.line.order < self.line.first
@@ -101,12 +127,14 @@ class Questioned(Store):
     def _sizes(self) -> Array:
         return scaled(*self._ask(Sizes(self._readout.sum(2))))
 
-    def _binary_distance(self) -> Array:
-        if self.projected or self.line.depth == 2:
+    def _distance(self, form: Levels) -> Array:
+        if self.projected or all(form.holds(levels) for levels in self.line.kinds.values()):
             return jnp.zeros((), self.dtype)
+        if not all(x.holds(form) or form.holds(x) for x in self.line.kinds.values()):
+            raise ValueError("this chain's levels cannot hold that form; give the form of its gates")
         readout = self.line.readout()
         weights = (readout**2).sum(2)
-        projection = np.einsum("psl,pul->psu", self.line.readout(True), readout)
+        projection = np.einsum("psl,pul->psu", readout @ form.members() @ form.averages(), readout)
         projection /= np.where(weights > 0, weights, 1)[:, None, :]
         square, exponent = self._ask(
             Distance(projection.astype(self.dtype), weights.astype(self.dtype))
@@ -159,7 +187,8 @@ def questions_of(observables: Observables, line: Line, dtype: np.dtype) -> list[
         def reply(number: int, question: Question) -> Answer:
             asked[number] = question
             shape, kind = question.answer_type()
-            return Answer(jnp.full(shape, unknown, kind), unknown)
+            exponents = shape[:1] if getattr(question, "apart", False) else ()
+            return Answer(jnp.full(shape, unknown, kind), jnp.full(exponents, unknown))
 
         _listen(observables, line, unknown, reply)
         return jax.tree.map(jax.lax.stop_gradient, list(asked.values()))

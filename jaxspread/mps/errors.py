@@ -30,10 +30,12 @@ def estimate(fine: Any, coarse: Any, drift: Any) -> Any:
     xp: Any = jnp if is_traced((fine, coarse, drift)) else np
     dtype = xp.real(fine + 0.0).dtype
     fine, coarse, limits = fine + dtype.type(0), coarse + dtype.type(0), np.finfo(dtype)
+    beyond = xp.isinf(fine) | xp.isinf(coarse)
+    fine, coarse = xp.where(beyond, 0, fine), xp.where(beyond, 0, coarse)
     scale = largest(fine) + limits.tiny
     error = largest(fine - coarse) + (drift + 64 * limits.eps) * scale
-    error *= 1 + xp.minimum(100 * error, scale) / scale  # Two bad runs can be bad alike.
+    error *= 1 + 100 * xp.minimum(error, scale / 100) / scale  # Two bad runs can be bad alike.
     shrinking = xp.minimum(xp.diff(xp.log(scale), prepend=xp.log(scale[:1])), 0).cumsum()
     remembered = xp.exp(shrinking + xp.maximum.accumulate(xp.log(error + limits.tiny) - shrinking))
     shape = (len(fine), *[1] * (fine.ndim - 1))
-    return xp.broadcast_to(remembered.reshape(shape), fine.shape).astype(dtype)
+    return xp.where(beyond, np.inf, remembered.reshape(shape)).astype(dtype)

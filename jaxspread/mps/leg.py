@@ -20,6 +20,7 @@ class Leg(eqx.Module):
     maps: Any
     line: Line = eqx.field(static=True)
     kinds: tuple[Kind, ...] = eqx.field(static=True)
+    single_counts: tuple[int, ...] = eqx.field(static=True)
 
     def swept(self, chain: Chain, program: Sweep) -> Chain:
         """A chain after one sweep of this run's gates."""

@@ -72,6 +72,9 @@ class Line:
             return np.eye(levels.count)
         phases = np.ones((levels.count,) * 2)
         phases[1:, 1:] = self.q * (np.diag(1 / levels.sizes[1:]) - 1 / others) - 1 / others
+        weighted = levels.diagonal.count  # Cross terms mix with nothing.
+        phases[weighted:], phases[:, weighted:] = 0, 0
+        phases[weighted:, weighted:] = self.q * np.diag(1 / levels.sizes[weighted:])
         return phases / np.outer(metric, metric)
 
     def by_position(self, table: dict[int, np.ndarray], *padded: int) -> np.ndarray:
@@ -90,7 +93,7 @@ class Line:
         binary = Levels.binary(self.q)
         return self.by_position(
             {
-                count: (levels.to(binary) @ binary.averages() if projected else levels.averages())
+                count: (levels.to(binary) @ binary.averages() if projected else levels.averages())[:, : self.q**2]
                 / self.metric(levels)[:, None]
                 for count, levels in self.kinds.items()
             },
@@ -113,3 +116,8 @@ class Line:
 def operator_stretch(q: int) -> float:
     """The stretch at which an empty site and a scrambled one have equal norms."""
     return math.sqrt((q * q + 1) / (q * q - 1))
+
+
+def state_stretch(q: int) -> float:
+    """The stretch at which the transition is symmetric. It suits sums that small strings lead."""
+    return 1 / math.sqrt(q * q - 1)

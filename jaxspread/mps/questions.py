@@ -1,4 +1,4 @@
-"""The four sums over a chain from which every query is made.
+"""The sums over a chain from which every query is made.
 
 Each gives an `Answer`, and also its derivative by the weights as a `Functional` for the adjoint.
 Tables run over (position, stored level). Every running product is kept near one by an exponent.
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import enforce
-from ..weights.scale import magnitude, normalised, power_of_two
+from ..weights.scale import magnitude, normalised, power_of_two, scaled
 from .chain import Chain, dot, einsum, rows
 
 _MOMENTS = 8  # On a long chain, the highest moment of the size that has a derivative.
@@ -54,10 +54,12 @@ def _blocks(rows: list[list[Array]]) -> Array:
 
 class Around(eqx.Module):
     """For each position and level: the sum with ``before`` at the positions below it and ``after``
-    at those above. This gives marginals, ends, products and their derivatives by the factors."""
+    at those above. This gives marginals, ends, products and their derivatives by the factors.
+    If ``apart``, each position has an exponent of its own."""
 
     before: Any
     after: Any
+    apart: bool = eqx.field(static=True, default=False)
 
     def answer_type(self) -> tuple[tuple[int, ...], Any]:
         """The shape and the type of the value."""
@@ -114,6 +116,8 @@ class Around(eqx.Module):
             jnp.cumprod(jnp.append(above[1:], 1)[::-1]),
         )
         values = values * (below * above[::-1])[:, None]
+        if self.apart:
+            return Answer(values, chain.exponent + exponents)
         largest = abs(values).max(1)
         common = jnp.where(largest > 0, exponents + magnitude(largest), -jnp.inf).max()
         common = jnp.where(common > -jnp.inf, common, 0)
@@ -123,6 +127,11 @@ class Around(eqx.Module):
 
     def source(self, chain: Chain, answer: Answer, cotangent: Array) -> Functional:
         """A walk that reads ``before``, then one cotangent, then ``after``."""
+        if self.apart:
+            sizes = abs(cotangent).max(1)
+            top = jnp.where(sizes > 0, magnitude(sizes) - answer.exponent, -answer.exponent.max() - 2**20).max()
+            cotangent = jnp.where(sizes[:, None] > 0, scaled(cotangent, -answer.exponent - top), 0)
+            answer = answer._replace(exponent=-top)
         cotangent, shift = normalised(cotangent)
         before, middle, after = (
             jnp.asarray(x)[:, :, None, None] for x in (self.before, cotangent, self.after)
@@ -168,6 +177,33 @@ class Joint(eqx.Module):
         remember = np.eye(size, dtype=cores.dtype)[(old * depth + level) % size]
         cores = cores.at[np.array(self.positions, int)].set(remember[None])
         return Functional(cores, _unit(size, 0, cores.dtype), cotangent.ravel(), -answer.exponent)
+
+
+class Strings(eqx.Module):
+    """The sum over some strings of ``factors`` times the product of ``picks[position, string]``."""
+
+    picks: Any
+    factors: Any
+
+    def answer_type(self) -> tuple[tuple[int, ...], Any]:
+        """The shape and the type of the value."""
+        return (), self.factors.dtype
+
+    def __call__(self, chain: Chain) -> Answer:
+        picks, bond = jnp.asarray(self.picks), chain.cores.shape[2]
+
+        def across(here: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _rescaled(einsum("ka,ks,sab->kb", state[0], picks[here], chain.ascending(here)), state[1])
+
+        start = self.factors[:, None] * _unit(bond, 0, picks.dtype)[None], chain.exponent
+        vectors, exponent = jax.lax.fori_loop(0, len(picks), across, start)
+        return Answer(vectors[:, 0].sum(), exponent)
+
+    def source(self, chain: Chain, answer: Answer, cotangent: Array) -> Functional:
+        """A walk that keeps to one string."""
+        same = jnp.eye(len(self.factors), dtype=cotangent.dtype)
+        cores = jnp.asarray(self.picks).mT[:, :, :, None] * same[None, None]
+        return Functional(cores, jnp.ones_like(same[0]), self.factors * cotangent, -answer.exponent)
 
 
 class Sizes(eqx.Module):
@@ -266,4 +302,4 @@ class Distance(eqx.Module):
         return Functional(both, left, 2 * cotangent * right, chain.exponent - answer.exponent)
 
 
-Question = Around | Joint | Sizes | Distance
+Question = Around | Joint | Strings | Sizes | Distance

@@ -2,47 +2,38 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..circuits.circuit import Circuit
+from ..circuits.circuit import Circuit, Layer
 from ..circuits.matrices import Placed
+from ..circuits.reach import lasting_levels
 from ..paulis.levels import Levels
 from .chain import Kind, Sweep
 from .line import Line
 
 _SWAP = None
-Operations = dict[int, tuple[int, int, int] | None]
+Operations = dict[int, tuple[int, ...] | None]
 """By the lower position of each pair: a gate as (ensemble, site, site), or a swap."""
 
 
 def chain_levels(circuit: Circuit, start: Sequence[Levels]) -> tuple[Levels, ...]:
-    """For each site, binary levels if they stay exact for ever, and else the full ones."""
-    binary, full = Levels.binary(circuit.q), Levels.full(circuit.q)
-
-    def settled(levels: Levels) -> Levels:
-        return binary if levels.is_binary else full
-
-    @functools.cache
-    def after(index: int, left: Levels, right: Levels) -> tuple[Levels, Levels]:
-        return circuit.ensembles[index].levels_after(left, right)
-
-    if circuit.noise is not None and not circuit.noise.levels_after(binary).is_binary:
-        return (full,) * circuit.sites
-    levels, before = list(map(settled, start)), None
-    while levels != before:
-        before = list(levels)
-        for index, i, j in (gate for layer in circuit.bonds for gate in layer):
-            left, right = after(index, levels[i], levels[j])
-            levels[i], levels[j] = settled(levels[i] | left), settled(levels[j] | right)
-    return tuple(levels)
+    """For each site, levels that stay exact for ever. Different ones differ in their count."""
+    while True:
+        levels = lasting_levels(circuit, start)
+        alike: dict[int, Levels] = {}
+        for site in set(levels):
+            alike[site.count] = site | alike.get(site.count, site)
+        if (start := tuple(alike[site.count] for site in levels)) == levels:
+            return levels
 
 
 def first_site(circuit: Circuit, support: np.ndarray) -> int:
     """Where the chain begins. A ring is cut as far from the operator as can be."""
-    spans = {abs(i - j) for layer in circuit.bonds for _, i, j in layer}
+    spans = {j - i for i, j in circuit.edges}
     if spans != {1, circuit.sites - 1} or not 0 < len(support) < circuit.sites:
         return 0
     gaps = np.diff(support, append=support[0] + circuit.sites)
@@ -82,15 +73,29 @@ class Router:
         self.gates: dict[tuple[int, int], dict[Placed, int]] = {}
         self._rows = 1 if self.circuit.noise is None else self.circuit.noise.rows(self.line.q)
         # Every gate gets its entries now, so that no shape depends on the depth.
-        for gate in (gate for layer in self.circuit.bonds for gate in layer):
+        pairs = [[gate for gate in layer if len(gate) == 3] for layer in self.circuit.bonds]
+        for gate in itertools.chain(*pairs):
             for site in gate[1:]:
                 self.kinds.setdefault(self._entry(gate, site)[0], 0)
         self.kinds = {kind: k for k, kind in enumerate(sorted(self.kinds))}
         self.gates = {shape: self.gates[shape] for shape in sorted(self.gates)}
-        self._layers = [np.array(layer, int).reshape(-1, 3) for layer in self.circuit.bonds]
+        self._layers = [np.array(layer, int).reshape(-1, 3) for layer in pairs]
         self._entry = functools.cache(self._entry)
+        self.singles: dict[Placed, int] = {}
+        self._singles = list(map(self._single_entries, self.circuit.bonds))
 
-    def _entry(self, gate: tuple[int, int, int], leading: int) -> tuple[Kind, int]:
+    def _single_entries(self, layer: Layer) -> np.ndarray:
+        """For each site, the table entry of its own gate or its noise in a layer; else 0."""
+        own = {gate[1]: gate[0] for gate in layer if len(gate) == 2}
+        busy = {site for gate in layer if len(gate) == 3 for site in gate[1:]}
+        entries = np.zeros(self.line.sites, np.int32)
+        for site in own if self.circuit.noise is None else set(range(len(entries))) - busy:
+            levels = self.line.levels[self.line.position(site)]
+            placed = Placed(own.get(site), (levels,), (site % self._rows,))
+            entries[site] = self.singles.setdefault(placed, 1 + len(self.singles))
+        return entries
+
+    def _entry(self, gate: tuple[int, ...], leading: int) -> tuple[Kind, int]:
         """The kind and the table entry of a gate that a sweep enters at the site ``leading``."""
         index, *sites = gate
         flipped = sites[0] != leading
@@ -118,7 +123,7 @@ class Router:
                 return
 
     def _programs(
-        self, operations: Operations, order: np.ndarray, damped: np.ndarray
+        self, operations: Operations, order: np.ndarray, singles: np.ndarray
     ) -> list[Sweep]:
         """One sweep, its idle twin and its undoing. ``order`` follows the swaps."""
         counts, step = self.line.counts, -1 if self.reverse else 1
@@ -127,13 +132,7 @@ class Router:
         for kind, k in self.kinds.items():
             moves[kind.here, kind.following] += k * (kind.role == "move")
         before = counts[order]
-        singles = np.where(
-            damped[order],
-            1
-            + order % self._rows
-            + self._rows * (np.searchsorted(sorted(self.line.kinds), before)),
-            0,
-        ).astype(np.int32)
+        singles = singles[order]
         kind, entry = np.full(len(order), -1, np.int32), singles.copy()
         undo_kind, undo_entry = kind.copy(), singles.copy()
         for low in sorted(operations, reverse=self.reverse):
@@ -159,12 +158,14 @@ class Router:
         """The sweeps of the next layer: at least one."""
         gates = self._layers[time % len(self._layers)]
         gates = gates[self.reached[gates[:, 1:]].any(1)]
-        damped = self.reached & (self.circuit.noise is not None)
-        damped[gates[:, 1:]], self.reached[gates[:, 1:]] = False, True
-        order, sweeps = self.line.order.copy(), []
-        for operations in self._rounds(gates.tolist()):
-            sweeps.append(self._programs(operations, order, damped))
-            self.reverse, damped = not self.reverse, np.zeros_like(damped)
+        singles = self._singles[time % len(self._layers)] * self.reached
+        self.reached[gates[:, 1:]] = True
+        order, sweeps, rounds = self.line.order.copy(), [], self._rounds(gates.tolist())
+        # A site that others are swapped past has no move in which its own matrix could act.
+        distant = (abs(np.diff((gates[:, 1:] - self.line.first) % self.line.sites)) > 1).any()
+        for operations in itertools.chain([{}] * bool(distant and singles.any()), rounds):
+            sweeps.append(self._programs(operations, order, singles))
+            self.reverse, singles = not self.reverse, np.zeros_like(singles)
         return sweeps
 
     def route(self, start: int, stop: int) -> Route:

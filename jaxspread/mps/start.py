@@ -1,4 +1,4 @@
-"""The first chain of a run: from a sum of strings, from exact weights, or from another chain."""
+"""The first chain of a run: from strings, a product, exact weights or another chain."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import constant_in, namespace
 from ..checks import is_traced, on_host
 from ..paulis.levels import Levels
-from ..weights.initial import Operator
-from ..weights.scale import scaled
+from ..weights.initial import Operator, Product
+from ..weights.scale import normalised, scaled
 from ..weights.tensor import Weights
 from .chain import Chain, Kind, Sweep, Tables, einsum, padded, sweep
 from .line import Line
@@ -65,7 +66,8 @@ def _levels_of(operator: Operator, line: Line) -> np.ndarray:
         np.zeros((line.sites, len(operator.strings)), np.int32),
         (sites - line.first) % line.sites,
     )
-    groups = line.by_position({n: np.array(x.group) for n, x in line.kinds.items()})
+    longest = max(len(x.group) for x in line.kinds.values())
+    groups = line.by_position({n: np.array(x.extended(longest)) for n, x in line.kinds.items()})
     levels[positions, strings] = groups[positions, labels]
     return levels
 
@@ -99,6 +101,40 @@ def from_operator(operator: Operator, line: Line, bond: int, dtype: Any) -> Chai
         return block.reshape(len(rest), line.depth, -1).transpose(1, 0, 2)
 
     return _decompose(rest, exponent, positions or [0], split, line, bond, dtype)
+
+
+def _product_maps(product: Product, line: Line) -> np.ndarray:
+    """(position, label, level): from the table of each site to its stored numbers."""
+    members = product.members([line.levels[line.position(s)] for s in range(line.sites)], line.depth)
+    return members[line.order] * _metrics(line)[:, None, :]
+
+
+def from_product(product: Product, line: Line, bond: int, dtype: Any) -> Chain:
+    """Each site gets the norm one, and the exponent takes up the rest."""
+    tables = constant_in(on_host(product.tables))
+    xp, vectors = namespace(tables), (tables[line.order][:, :, None] * _product_maps(product, line)).sum(1)
+    norms = xp.linalg.norm(vectors, axis=1)
+    logarithm, vectors = xp.log2(norms).sum(), vectors / norms[:, None]
+    last = np.arange(line.sites) == line.sites - 1
+    vectors = (vectors * xp.where(last, xp.exp2(logarithm % 1), 1)[:, None]).astype(dtype)
+    cores = xp.pad(vectors[:, :, None, None], ((0, 0), (0, 0), (0, bond - 1), (0, bond - 1)))
+    window = np.int32(0), np.int32(line.sites - 1)
+    return Chain(cores, xp.asarray(logarithm // 1, dtype), *window, np.True_)
+
+
+def _product_slopes(product: Product, line: Line, functional: Functional) -> Array:
+    maps = _product_maps(product, line).astype(functional.cores.dtype)
+
+    def value(tables: Array) -> Array:
+        def across(state: tuple[Array, Array], site: Any) -> tuple[tuple[Array, Array], None]:
+            vector, shift = normalised(einsum("a,l,ls,sab->b", state[0], *site))
+            return (vector, state[1] + shift), None
+
+        sites = tables[line.order].astype(maps.dtype), maps, functional.cores
+        vector, exponent = jax.lax.scan(across, (functional.left, functional.exponent), sites)[0]
+        return scaled((vector * functional.right).sum(), exponent)
+
+    return jax.grad(value)(product.tables)
 
 
 def _along_line(weights: Weights, line: Line) -> tuple[list[int], int, dict[int, np.ndarray]]:
@@ -137,9 +173,11 @@ def from_weights(weights: Weights, line: Line, bond: int, dtype: Any) -> Chain:
     )
 
 
-def slopes_at_start(start: Operator | Weights, line: Line, functional: Functional) -> Array:
+def slopes_at_start(start: Operator | Product | Weights, line: Line, functional: Functional) -> Array:
     """The derivative of a functional by the numbers of a start."""
     cores = functional.cores
+    if isinstance(start, Product):
+        return _product_slopes(start, line, functional)
     if isinstance(start, Operator):
 
         def read(vectors: Array, site: Any) -> tuple[Array, None]:

@@ -44,7 +44,7 @@ class MatrixProduct(Questioned):
     companion: Chain
     exponent: Any
     unit: Array
-    identity: Array
+    identity: Any
     past: Past | None
     line: Line = eqx.field(static=True)
     reached: tuple[bool, ...] = eqx.field(static=True)

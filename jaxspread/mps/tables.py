@@ -2,37 +2,37 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..circuits.circuit import Circuit
-from ..circuits.matrices import Placed, damping, gate_tensors
-from .chain import Tables, einsum, padded
+from ..checks import default_float
+from ..circuits.matrices import Matrices
+from .chain import Tables, einsum
 from .line import Line
-
-Gates = tuple[tuple[tuple[int, int], tuple[Placed, ...]], ...]
-"""The entries of the table for each pair of level counts."""
+from .routing import Router
 
 
-@eqx.filter_jit
-def make_tables(circuit: Circuit, line: Line, gates: Gates, dtype: Any) -> Tables:
-    """The singles are the identity, and then the noise of each row for each count of levels."""
-    pairs = {}
-    for shape, placed in gates:
+def make_tables(router: Router, dtype: Any) -> Tables:
+    """The matrices for the entries that a router has given out."""
+    matrices, line, pairs = Matrices(router.circuit), router.line, {}
+    for shape, placed in router.gates.items():
         metric = np.outer(*(line.metric(line.kinds[count]) for count in shape))
         change = metric[None, None, None] / metric[None, :, :, None, None]
-        pairs[shape] = (gate_tensors(circuit, placed) * change).astype(dtype)
-    singles = [jnp.eye(line.depth)[None]]
-    for _, levels in sorted(line.kinds.items()) if circuit.noise is not None else ():
-        factors = jax.vmap(jnp.diag)(damping(circuit, levels))
-        singles.append(padded(factors, (len(factors), line.depth, line.depth)))
-    return Tables(jnp.concatenate(singles).astype(dtype), pairs)
+        pairs[shape] = (matrices.tensors(list(placed), default_float()) * change).astype(dtype)
+    singles, entries = [np.eye(line.depth)[None]], [0]
+    for count, levels in line.kinds.items():
+        if own := [placed for placed in router.singles if placed.levels == (levels,)]:
+            metric, spare = line.metric(levels), (0, line.depth - count)
+            found = matrices.tensors(own, default_float()) * np.outer(1 / metric, metric)[None]
+            singles.append(matrices.xp.pad(found, ((0, 0), spare, spare)))
+            entries += map(router.singles.__getitem__, own)
+    return Tables(matrices.xp.concatenate(singles)[np.argsort(entries)].astype(dtype), pairs)
 
 
-def adjoint_tables(tables: Tables, line: Line) -> Tables:
-    """The transposed operations in the dual basis, for sweeps in the opposite direction."""
+def adjoint_tables(tables: Tables, line: Line, counts: tuple[int, ...]) -> Tables:
+    """The transposed operations in the dual basis, for sweeps in the opposite direction.
+
+    ``counts`` gives the levels for each of the singles but the first, which is the identity.
+    """
     dtype = tables.singles.dtype
     duals = {count: line.dual(levels) for count, levels in sorted(line.kinds.items())}
     into, back = (
@@ -42,10 +42,9 @@ def adjoint_tables(tables: Tables, line: Line) -> Tables:
         (b, a): einsum("yv,xu,nstuv,sp,tr->nyxrp", into[b], into[a], table, back[a], back[b])
         for (a, b), table in tables.pairs.items()
     }
-    rows = (len(tables.singles) - 1) // len(duals)
-    singles = [tables.singles[:1]]
-    for k, count in enumerate(duals):
-        noise = tables.singles[1 + k * rows : 1 + (k + 1) * rows, :count, :count]
-        noise = einsum("xu,nsu,sp->nxp", into[count], noise, back[count])
-        singles.append(padded(noise, (rows, line.depth, line.depth)))
-    return Tables(jnp.concatenate(singles), pairs)
+    there, again = (
+        np.stack([np.eye(line.depth), *(np.pad(basis[n], (0, line.depth - n)) for n in counts)])
+        for basis in (into, back)
+    )
+    singles = einsum("nxu,nsu,nsp->nxp", there.astype(dtype), tables.singles, again.astype(dtype))
+    return Tables(singles, pairs)

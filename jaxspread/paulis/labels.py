@@ -3,6 +3,8 @@
 For q = 2 the labels 0..3 are I, X, Y, Z. Otherwise label ``x * q + z`` is ``X^x Z^z``.
 """
 
+import functools
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -47,6 +49,29 @@ def pauli_matrices(q: int = 2) -> np.ndarray:
     m = np.arange(q)
     clock = np.exp(2j * np.pi * m / q)
     return np.array([np.roll(np.diag(clock**z), x, axis=0) for x in m for z in m])
+
+
+@functools.cache
+def label_pairs(q: int) -> tuple[tuple[int, int], ...]:
+    """The labels of the two copies in each element of `two_copy_basis`. Equal ones come first."""
+    labels = range(q * q)
+    return (*zip(labels, labels, strict=True), *itertools.permutations(labels, 2))
+
+
+@functools.cache
+def two_copy_basis(q: int) -> np.ndarray:
+    """Orthonormal matrices ``E[k, a, b]`` in which ``<gamma_a conj(gamma_b)>`` has real parts.
+
+    Gates on qubits are real matrices on the labels, so the real part of that mean evolves alone.
+    For larger q the matrices are Hermitian.
+    """
+    basis = np.zeros((q**4, q * q, q * q), float if q == 2 else complex)
+    for k, (a, b) in enumerate(label_pairs(q)):
+        if q == 2 or a == b:
+            basis[k, a, b] = -1 if a > b else 1
+        else:
+            basis[k, a, b], basis[k, b, a] = (1 + 1j) / 2, (1 - 1j) / 2
+    return basis
 
 
 def string_name(labels: Iterable[tuple[int, int]], q: int) -> str:

@@ -1,10 +1,13 @@
-"""Groupings of a site's labels."""
+"""The numbers that are stored for one site."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable, Iterable
 
 import numpy as np
+
+from .labels import label_pairs
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -12,7 +15,8 @@ class Levels:
     """Says which labels of a site share one stored number, the sum of their equal weights.
 
     ``group[label]`` is the label's level, or -1 if the label has no weight. Level 0 always
-    holds the identity alone.
+    holds the identity alone. A group of q^4 entries goes on, after the labels, with the cross
+    terms of `two_copy_basis`. Those carry no weight, may be negative, and have the last levels.
 
     >>> Levels.binary(2).group, Levels.of(2, "abbc").group
     ((0, 1, 1, 1), (0, 1, 1, 2))
@@ -26,9 +30,25 @@ class Levels:
         """Labels with equal keys share a level. A key of None marks a label with no weight."""
         numbers: dict[Hashable, int] = {}
         group = tuple(-1 if k is None else numbers.setdefault(k, len(numbers)) for k in keys)
-        if len(group) != q * q or group[0] != 0 or group.count(0) != 1:
+        labels, cross = group[: q * q], set(group[q * q :]) - {-1}
+        if len(group) not in (q**2, q**4) or group[0] != 0 or group.count(0) != 1:
             raise ValueError(f"levels need {q * q} keys, and the identity's must be its own")
-        return _shared(Levels(q, group))
+        if cross.intersection(labels):
+            raise ValueError("a cross term cannot share a level with a weight")
+        return _shared(Levels(q, group if cross else labels))
+
+    @staticmethod
+    @functools.cache
+    def two_copy(q: int) -> "Levels":
+        """Every label and every cross term on its own."""
+        return Levels.of(q, range(q**4))
+
+    @staticmethod
+    @functools.cache
+    def charge() -> "Levels":
+        """What Z rotations leave of two copies of a qubit: II, XX + YY, ZZ, IZ, XY - YX, ZI."""
+        kept = {(0, 0): "II", (1, 1): "XX", (2, 2): "XX", (3, 3): "ZZ", (0, 3): "IZ", (3, 0): "ZI"}
+        return Levels.of(2, map((kept | {(1, 2): "XY", (2, 1): "XY"}).get, label_pairs(2)))
 
     @staticmethod
     @functools.cache
@@ -58,6 +78,24 @@ class Levels:
         """Whether all labels other than the identity have one weight."""
         return len(set(self.group[1:])) == 1
 
+    @property
+    def has_cross(self) -> bool:
+        """Whether some levels hold cross terms."""
+        return len(self.group) > self.q**2
+
+    @functools.cached_property
+    def diagonal(self) -> "Levels":
+        """The levels that carry weight."""
+        return Levels.of(self.q, (None if g < 0 else g for g in self.group[: self.q**2]))
+
+    def holds(self, other: "Levels") -> bool:
+        """Whether these levels can store exactly whatever the other ones do."""
+        return (self | other) == self
+
+    def extended(self, length: int) -> tuple[int, ...]:
+        """``group``, with absent cross terms added up to a length."""
+        return self.group + (-1,) * (length - len(self.group))
+
     @functools.cached_property
     def sizes(self) -> np.ndarray:
         """The number of labels in each level."""
@@ -80,7 +118,8 @@ class Levels:
     def to(self, other: "Levels") -> np.ndarray:
         """The matrix that takes weights from these levels (rows) to the other ones."""
         matrix = np.zeros((self.count + 1, other.count + 1))  # The last slot collects the -1s.
-        np.add.at(matrix, (self.group, other.group), 1.0)
+        length = max(len(self.group), len(other.group))
+        np.add.at(matrix, (self.extended(length), other.extended(length)), 1.0)
         return matrix[:-1, :-1] / self.sizes[:, None]
 
     def projected(self) -> "Levels":
@@ -99,7 +138,16 @@ class Levels:
         return self._hash
 
     def __repr__(self) -> str:
-        return f"Levels({self.count} of {self.q**2})"
+        return f"Levels({self.count} of {len(self.group)})"
+
+
+Row = tuple[Levels, ...]
+"""The levels of several sites."""
+
+
+def joined(*rows: Iterable[Levels]) -> Row:
+    """For each site, the fewest levels that hold what it has in any of the rows."""
+    return tuple(functools.reduce(Levels.__or__, site) for site in zip(*rows, strict=True))
 
 
 @functools.cache
@@ -110,5 +158,5 @@ def _shared(levels: Levels) -> Levels:
 
 @functools.cache
 def _join(a: Levels, b: Levels) -> Levels:
-    pairs = zip(a.group, b.group, strict=True)
+    pairs = itertools.zip_longest(a.group, b.group, fillvalue=-1)
     return Levels.of(a.q, (None if pair == (-1, -1) else pair for pair in pairs))

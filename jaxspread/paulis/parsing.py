@@ -90,10 +90,26 @@ def _summed(places: np.ndarray, values: list[Any]) -> tuple[Any, Any]:
 def parse_operator(
     operator: Any, sites: int, q: int, shape: Sequence[int] | None = None
 ) -> tuple[tuple[String, ...], Any]:
-    """The distinct strings of an operator and their weights, which sum to one.
+    """The distinct strings of an operator and their weights, which sum to one."""
+    strings, coefficients = parse_terms(operator, sites, q, shape)
+    return strings, normalise(coefficients)[0]
 
-    Coefficients of two spellings of one string are added before they are squared. A string
-    whose coefficient is known to be zero, or to cancel to rounding error, is left out.
+
+def normalise(coefficients: Any) -> tuple[Any, Any]:
+    """The weights of some coefficients, and the amplitudes whose squares those are."""
+    coefficients = coefficients / abs(coefficients).max()
+    weights = coefficients.real**2 + coefficients.imag**2
+    amplitudes = (coefficients / weights.sum() ** 0.5).astype(np.result_type(default_float(), 1j))
+    return (weights / weights.sum()).astype(default_float()), amplitudes
+
+
+def parse_terms(
+    operator: Any, sites: int, q: int, shape: Sequence[int] | None = None
+) -> tuple[tuple[String, ...], Any]:
+    """The distinct strings of an operator and their coefficients.
+
+    Coefficients of two spellings of one string are added. A string whose coefficient is known to
+    be zero, or to cancel to rounding error, is left out.
     """
     read, shape = StringReader(sites, q), shape or (sites,)
     given = operator if isinstance(operator, Mapping) else None
@@ -123,13 +139,12 @@ def parse_operator(
             ),
         ],
     )
-    sums = xp.where(kept, sums, 0) / abs(xp.where(kept, sums, 0)).max()
+    sums = xp.where(kept, sums, 0)
     if traced:  # Only the terms that are plain zeros are known to be absent.
         present = [is_traced(value) or value != 0 for value in values]
         kept = np.bincount(numbers, present) > 0
-    weights = (sums.real**2 + sums.imag**2)[np.flatnonzero(kept)]
     strings = tuple(string for string, keep in zip(strings, kept.tolist(), strict=True) if keep)
-    return strings, (weights / weights.sum()).astype(default_float())
+    return strings, sums[np.flatnonzero(kept)]
 
 
 def operator_text(strings: tuple[String, ...], q: int) -> tuple[str, ...]:

@@ -1,1 +1,1 @@
-"""Monte Carlo over strings, for chains too long to evolve exactly."""
+"""Monte Carlo over strings, for circuits too large to evolve exactly."""

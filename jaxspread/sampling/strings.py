@@ -1,133 +1,144 @@
-"""Samples of the binary process, with error bars."""
+"""Monte Carlo over strings, with error bars."""
 
-import collections
-import os
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ..checks import integer, is_traced
+from ..arrays import is_staging
+from ..checks import AccuracyWarning, default_float, integer, is_traced
 from ..circuits.circuit import Circuit, as_circuit
-from ..ensembles.empirical import Estimate
-from ..front.process import binary_ensemble
+from ..ensembles.adjoint import Adjoint
+from ..evolution.start_data import describe_start
+from ..front.process import require_weights
+from ..kernels import host
+from ..kernels.backend import Backend
 from ..memory import default_device, require_memory
-from ..paulis.parsing import String, parse_operator
+from ..paulis.labels import commutation_phases
+from ..paulis.parsing import parse_operator, parse_probe
 from ..progress import progress_bar
-from .bits import WORD, Wiring, run_words, thresholds
+from ..states.product import ProductState
+from ..weights.initial import Operator
+from ..weights.observables import OTOC
+from .estimates import EndPairs, Independent, Populations
+from .result import StringSamples
+from .setup import Setup, is_chain, set_up
+from .walk import Tallies, walk_in_xla, walk_natively
 
-# Words in one state, and gates handled at once. A CPU wants both small enough for its cache.
-_ON_CPU, _ELSEWHERE = (2**15, 4), (2**23, 2**20)
-
-
-class StringSamples(eqx.Module):
-    """Means over sampled strings, each of shape (steps + 1, sites) and with an ``_error`` twin.
-
-    ``otoc`` is the binary form's: the occupation times q^2 / (q^2 - 1). ``velocity`` and
-    ``diffusion`` come from the right end's motion between the two times in ``window``. That is
-    the second half of the time before the end could reach the last site.
-    """
-
-    occupation: np.ndarray
-    right_end: np.ndarray
-    left_end: np.ndarray
-    drift: tuple[Estimate, Estimate] | None
-    window: tuple[int, int] = eqx.field(static=True)
-    samples: int = eqx.field(static=True)
-    q: int = eqx.field(static=True)
-
-    def _error(self, mean: np.ndarray) -> np.ndarray:
-        return np.sqrt(mean * (1 - mean) / (self.samples - 1))
-
-    def _drift(self) -> tuple[Estimate, Estimate]:
-        if self.drift is None:
-            raise ValueError(
-                "v_B and D need a chain on which the right end can move for at least 4 layers "
-                "before it meets the last site; use more steps or a longer chain"
-            )
-        return self.drift
-
-    otoc = property(lambda self: self.occupation * self.q**2 / (self.q**2 - 1))
-    otoc_error = property(lambda self: self.occupation_error * self.q**2 / (self.q**2 - 1))
-    occupation_error = property(lambda self: self._error(self.occupation))
-    right_end_error = property(lambda self: self._error(self.right_end))
-    left_end_error = property(lambda self: self._error(self.left_end))
-    velocity = property(lambda self: self._drift()[0].value)
-    velocity_error = property(lambda self: self._drift()[0].error)
-    diffusion = property(lambda self: self._drift()[1].value)
-    diffusion_error = property(lambda self: self._drift()[1].error)
-
-    def __getitem__(self, name: str) -> Any:
-        try:
-            return getattr(self, name)
-        except AttributeError:
-            raise KeyError(f"{name!r} is not among the sampled quantities") from None
-
-    def __repr__(self) -> str:
-        head = f"StringSamples: {self.samples:,} strings, {len(self.occupation) - 1} layers"
-        if self.drift is None:
-            return head
-        v, d = self.drift
-        return f"{head}\n  v_B = {v.value:.5f} ± {v.error:.5f}, D = {d.value:.4f} ± {d.error:.4f}"
+_POPULATIONS = 64  # Under noise. Fewer would make the errors themselves too uncertain.
+_FEWEST_EFFECTIVE = 16
+# Sites times strings in one population: what suits a CPU's cache, and the most anywhere.
+_CACHED, _LARGEST = 2**19, 2**25
 
 
-def _light_cone(
-    circuit: Circuit, strings: tuple[String, ...], steps: int
-) -> tuple[np.ndarray, int]:
-    """The sites that a run can reach, and for how many layers the right end feels no boundary."""
-    reached = np.zeros(circuit.sites, bool)
-    reached[[site for string in strings for site, _ in string]] = True
-    pairs = [np.array([gate[1:] for gate in layer], int).reshape(-1, 2) for layer in circuit.bonds]
-    free = steps if len(circuit.shape) == 1 and all(strings) else 0
-    for time in range(steps):
-        layer = pairs[time % circuit.period]
-        live = layer[reached[layer].any(1)]
-        if reached[-1] or (abs(live[:, 0] - live[:, 1]) > 1).any():
-            free = min(free, time)
-        reached[live] = True
-        if reached.all() and free <= time:
-            break
-    return np.flatnonzero(reached), free
+def _sizes(samples: int, sites: int, noisy: bool, native: bool) -> list[int]:
+    """Resampling works best in large populations, and independent strings are fastest in small."""
+    largest = max(1024, (_CACHED if native and not noisy else _LARGEST) // max(sites, 64))
+    count = max(-(-samples // largest), min(samples, _POPULATIONS) if noisy else 1)
+    return [samples // count + (k < samples % count) for k in range(count)]
 
 
-def _wiring(circuit: Circuit, sites: np.ndarray, block: int) -> Wiring:
-    row = {site: k for k, site in enumerate(sites.tolist())}
-    layers = [
-        [(row[i], row[j], k) for k, i, j in layer if i in row and j in row]
-        for layer in circuit.bonds
-    ]
-    width = max(1, *map(len, layers))
-    block = min(block, width)
-    width += -width % block
-    table = np.array([layer + [(len(row), len(row), 0)] * (width - len(layer)) for layer in layers])
-    source = np.tile(2 * width + np.arange(len(row)), (len(layers), 1))
-    for phase, layer in enumerate(layers):
-        for g, (i, j, _) in enumerate(layer):
-            source[phase, [i, j]] = g, width + g
-    first, second, ensemble = table.transpose(2, 0, 1).reshape(3, len(layers), -1, block)
-    return Wiring(first, second, ensemble, source)
+def _walks(setup: Setup, steps: int, samples: int, seed: list[int]) -> Iterator[tuple[int, Tallies]]:
+    """The size and the tallies of each population, in a fixed order."""
+    build, device = Backend.choose().build, default_device()
+    sizes = _sizes(samples, len(setup.sites), setup.walk.survival is not None, build is not None)
+
+    def run(number: int) -> tuple[int, Tallies]:
+        random = np.random.default_rng([*seed, number])
+        state, own = setup.draw(random, sizes[number]), int(random.integers(2**63))
+        if build is not None:
+            return sizes[number], walk_natively(setup.walk, state, steps, own, build)
+        with jax.default_device(device):
+            return sizes[number], walk_in_xla(setup.walk, state, steps, own)
+
+    workers = host.cores() if build is not None else 1
+    with ThreadPoolExecutor(workers) as pool:
+        for first in range(0, len(sizes), 8 * workers):  # Waiting tallies take memory.
+            yield from pool.map(run, range(len(sizes))[first : first + 8 * workers])
 
 
-def _pack(bits: np.ndarray) -> np.ndarray:
-    return np.packbits(bits, axis=-1, bitorder="little").view("<u4")
+def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
+    """The function from tallies to each quantity's sum over the strings, and that of its square."""
+    begins = np.cumsum(setup.walk.counts) - setup.walk.counts
+    label = 0 if probe is not None and probe.placed else parse_probe(probe.probe if probe else "Z", q)
+    by_label = 1 - commutation_phases(q, np.array([label]))[0].real
+    by_level = {site: site.averages() @ by_label for site in set(setup.levels)}
+    table = np.concatenate([by_level[site] for site in setup.levels])
+
+    def sums(count: int, found: Tallies) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        counted = {
+            "occupation": count - found.levels[:, begins],
+            "right_end": found.right,
+            "left_end": found.left,
+            "size_distribution": found.sizes,
+        }
+        if probe is not None and probe.placed:
+            otoc = found.probe[:, :1], found.probe[:, 1:]
+        else:
+            otoc = tuple(np.add.reduceat(found.levels * x, begins, 1) for x in (table, table**2))
+        return {"otoc": otoc} | {name: (x, x) for name, x in counted.items()}  # pyright: ignore
+
+    return sums
 
 
-def _estimates(pairs: dict[tuple[int, int], int], duration: int) -> tuple[Estimate, Estimate]:
-    """v_B and D from how often each (earlier, later) pair of end positions occurred."""
-    early, late = np.array(list(pairs), float).T
-    counts = np.array(list(pairs.values()))
-    total = counts.sum()
+def _records(means: Independent | Populations, names: list[str], setup: Setup, sites: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The means and their errors on the whole lattice."""
 
-    def estimate(values: np.ndarray) -> Any:
-        mean = counts @ values / total
-        error = np.sqrt(counts @ (values - mean) ** 2 / (total * (total - 1)))
-        return Estimate(mean / duration, error / duration)
+    def whole(name: str, values: np.ndarray) -> np.ndarray:
+        if name == "size_distribution":
+            return np.pad(values, ((0, 0), (0, sites + 1 - values.shape[1])))
+        table = np.zeros((len(values), sites))
+        table[:, setup.sites] = values
+        return table
 
-    before, after = ((x - counts @ x / total) ** 2 for x in (early, late))
-    return estimate(late - early), estimate((after - before) * total / (total - 1))
+    logarithm, relative = means.log_total()
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = np.exp(logarithm)
+        records = {"total_weight": total, "log_total_weight": logarithm}
+        errors = {"total_weight": np.where(relative > 0, total * relative, 0), "log_total_weight": relative}
+        for name in names:
+            mean, error, raw = (whole(name, x) for x in means.mean(name))
+            records |= {name: np.where(mean > 0, mean * total[:, None], 0), f"{name}_normalized": mean}
+            errors |= {name: np.where(raw > 0, raw * total[:, None], 0), f"{name}_normalized": error}
+    return records, errors
+
+
+def _warn(means: Independent | Populations, records: dict[str, Any]) -> None:
+    if isinstance(means, Populations) and means.effective() < _FEWEST_EFFECTIVE:
+        warnings.warn(
+            f"too few samples count: {means.effective():.1f} of {means.count} populations carry "
+            "the weight, so the echo is likely too low and the errors too small; use more samples",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    if (abs(records["log_total_weight"]) > 708).any():
+        warnings.warn(
+            "the total weight is beyond the range of float64; use log_total_weight and the "
+            "normalized quantities",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _seed(key: Any) -> list[int]:
+    """The words of a JAX key. A whole number stands for ``jax.random.key`` of it."""
+    if isinstance(key, Array | np.ndarray | list) and np.size(key) > 1:
+        return np.ravel(key).tolist()
+    if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return np.ravel(jax.random.key_data(key)).tolist()
+    return list(divmod(integer("key (a JAX random key or a seed)", key, 0), 2**32))
+
+
+def _why_no_drift(circuit: Circuit, start: Any) -> str | None:
+    if not is_chain(circuit):
+        return "this lattice is not a chain, so a string has no end and there is no v_B or D"
+    if circuit.noise is not None or isinstance(start, ProductState):
+        return "v_B and D belong to an operator with no noise; right_end has the ends of this run"
+    return None
 
 
 def sample_strings(
@@ -137,79 +148,66 @@ def sample_strings(
     samples: int = 10_000,
     *,
     key: Array | int,
+    probe: str | None = None,
     progress: bool | None = False,
 ) -> StringSamples:
-    """Follow ``samples`` random strings through the binary process, in bounded memory.
+    """Follow ``samples`` random strings through a circuit of any size, in bounded memory.
 
-    Ends and occupations are exact on average for any gates that keep weights binary. ``key`` is a
-    JAX random key or a whole-number seed. The result has no derivatives.
+    Every mean is exact up to its error bar. The result has no derivatives.
+
+    Args:
+        operator: As for `evolve`, or a `ProductState`, which has no OTOC.
+        key: A JAX random key or a whole-number seed.
+        probe: As for `OTOC`. By default Z; but with no noise and gates that keep weights binary,
+            the default is the binary form's OTOC, which differs only where the operator began.
 
     >>> circuit = js.brickwork(js.Haar(), sites=80)
     >>> found = js.sample_strings(circuit, "X40", steps=30, samples=20_000, key=jax.random.key(0))
     >>> bool(abs(found.velocity - 0.6) < 4 * found.velocity_error)
     True
     """
-    circuit, steps, samples = (
-        as_circuit(circuit),
-        integer("steps", steps, 0),
-        integer("samples", samples, 2),
-    )
-    if is_traced((circuit, key, operator)):
+    circuit, steps = as_circuit(circuit), integer("steps", steps, 0)
+    samples, sites, q = integer("samples", samples, 2), circuit.sites, circuit.q
+    if is_traced((circuit, key, operator)) or is_staging():
         raise ValueError("sample_strings cannot run under jit, grad or vmap; evolve can")
-    if circuit.noise is not None:
-        raise ValueError("sample_strings follows noiseless circuits only; use evolve for noise")
-    if not isinstance(key, Array):
-        key = jax.random.key(integer("key (a JAX random key or a seed)", key, 0))
-    masks = thresholds(
-        np.stack([_transition(binary_ensemble(gates)) for gates in circuit.ensembles])
-    )
-    strings, weights = parse_operator(operator, circuit.sites, circuit.q, circuit.shape)
-    require_memory(
-        80 * (steps + 1) * circuit.sites, "the table of results", "use fewer steps or sites"
-    )
-    sites, free = _light_cone(circuit, strings, steps)
-    sites = sites if len(sites) else np.zeros(1, int)
-    duration = free // 2 // circuit.period * circuit.period
-    window = (free - duration, free)
-
-    device = default_device()
-    budget, block = _ON_CPU if device.platform == "cpu" else _ELSEWHERE
-    chunks = -(-samples // (WORD * max(8, budget // len(sites))))
-    size = WORD * -(-samples // (WORD * chunks))
-    starts = np.array([np.isin(sites, [site for site, _ in string]) for string in strings]).T
-    seed = np.asarray(jax.random.bits(key, (4,), np.uint32)).tolist()
-    chances = np.asarray(weights, float) / np.asarray(weights, float).sum()
-    wiring, counts = (
-        _wiring(circuit, sites, block),
-        np.zeros((steps + 1, 3, circuit.sites), np.int64),
-    )
-
-    def run(done: int) -> tuple[np.ndarray, np.ndarray]:
-        count = min(size, samples - done)
-        chosen = np.random.default_rng([*seed, done]).choice(len(strings), size, p=chances)
-        state, used = _pack(np.take(starts, chosen, axis=1)), _pack(np.arange(size) < count)
-        with jax.default_device(device):
-            subkey = jax.random.fold_in(key, done // size + 1)
-            tally, ends = run_words(subkey, state, used, wiring, masks, np.array(window), steps)
-        early, late = sites[np.asarray(ends)[:, :count]]
-        return np.asarray(tally), early * circuit.sites + late
-
-    pairs: collections.Counter[tuple[int, int]] = collections.Counter()
-    # A chunk is too small for XLA to share among a CPU's cores, so chunks run side by side.
-    workers = min(os.cpu_count() or 1, 8) if device.platform == "cpu" else 1
-    with progress_bar(samples, "string", progress) as bar, ThreadPoolExecutor(workers) as pool:
-        firsts = range(0, samples, size)
-        groups = [firsts[:1], *(firsts[k : k + workers] for k in range(1, len(firsts), workers))]
-        for tally, codes in (result for group in groups for result in pool.map(run, group)):
-            counts[:, :, sites] += tally
-            for code, n in zip(*np.unique(codes, return_counts=True), strict=True):
-                pairs[divmod(int(code), circuit.sites)] += int(n)
-            bar.update(len(codes))
-    occupation, right, left = counts.transpose(1, 0, 2) / samples
-    drift = _estimates(pairs, duration) if duration else None
-    return StringSamples(occupation, right, left, drift, window, samples, circuit.q)
-
-
-@eqx.filter_jit
-def _transition(gates: Any) -> Array:
-    return gates.binary_transition()
+    for gates in circuit.checked().ensembles:
+        require_weights(gates, "sample_strings")
+    require_memory(400 * (steps + 1) * sites, "the table of results", "use fewer steps or sites")
+    seed, walked, asked = _seed(key), circuit, OTOC("Z" if probe is None else probe)
+    asked.phases(sites, q)
+    if isinstance(start := operator, ProductState):
+        if probe is not None:
+            raise ValueError("a state has no OTOC; leave probe out")
+        walked = circuit.with_parts(list(map(Adjoint, circuit.ensembles)), circuit.noise)
+        first = start.to_product(sites, q, [False] * sites)
+    else:
+        strings, weights = parse_operator(operator, sites, q, circuit.shape)
+        first = start = Operator(weights, strings, sites, q)
+        if probe is None and circuit.noise is None and all(g.keeps_binary for g in circuit.ensembles):
+            asked = None
+    setup = set_up(walked, first, steps, asked)
+    means, ends = Independent() if circuit.noise is None else Populations(), EndPairs()
+    sums, (early, late) = _sums(setup, asked, q), setup.walk.marks
+    with progress_bar(samples, "string", progress) as bar, np.errstate(divide="ignore"):
+        for count, found in _walks(setup, steps, samples, seed):
+            means.add(count, setup.log_total + np.log(found.survival).cumsum(), sums(count, found))
+            if late > early:
+                ends.add(*setup.sites[found.marked])
+            bar.update(count)
+    names = ["otoc"] * isinstance(start, Operator) + ["occupation", "right_end", "left_end", "size_distribution"]
+    records, errors = _records(means, names, setup, sites)
+    for table in (records, errors) if asked is not None and asked.placed else ():
+        table |= {name: table[name][:, setup.sites[0]] for name in ("otoc", "otoc_normalized")}
+    _warn(means, records)
+    settings = {"circuit": circuit, "start": describe_start(start), "steps": steps, "samples": samples}
+    return StringSamples(
+        *(records[name] for name in ("occupation", "right_end", "left_end")),
+        drift=ends.drift(late - early) if late > early else None,
+        window=(early, late),
+        samples=samples,
+        q=q,
+        records=records,
+        errors=errors,
+        settings=settings | {"key": seed, "probe": probe, "dtype": default_float().name},
+        no_drift=_why_no_drift(circuit, start),
+    )  # pyright: ignore[reportCallIssue]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +15,10 @@ from ..front.otoc import front_otoc
 from ..mps.profile import behind_the_end
 from ..mps.state import MatrixProduct
 from ..weights.observables import OTOC, RightEnd
+from .reports import FarRun
 from .theory import Rows
 
 _BOND, _MOST_STEPS, _DEPTH = 24, 400, 8
-
-
-class FarRun(TypedDict):
-    """The figures of the long run. Each ``error`` covers truncation and the finite time."""
-
-    sites: int
-    steps: int
-    bond: int
-    distance: int
-    otoc_error: float
-    forms: dict[str, float]
-    velocity: float
-    velocity_error: float
-    diffusion: float
-    diffusion_error: float
-    excess: list[float]
-    excess_error: list[float]
 
 
 def _slope(moment: np.ndarray, coarse_error: float) -> tuple[float, float]:

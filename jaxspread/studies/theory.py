@@ -1,6 +1,7 @@
 """The infinite-chain figures of an ensemble, as plain data and as table rows."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 from ..checks import AccuracyWarning, default_float
 from ..digits import with_error
 from ..ensembles.base import Ensemble
-from ..front.relaxation import relaxation_time
+from ..front.relaxation import has_form, relaxation_time
 from ..front.transport import butterfly_velocity, checked_front
-from ..front.wall import profile_of
+from ..front.wall import DomainWall, profile_of
+from ..paulis.labels import string_name
+from .reports import FrontFigures, WallFigures
 
 Rows = list[tuple[str, str]]
 """A table of labels and values. A row with no value is a heading."""
@@ -52,53 +55,70 @@ def _error(by_order: list[float]) -> float:
     return 2 * change + 16 * float(np.finfo(default_float()).eps)
 
 
+def _wall_figures(wall: DomainWall, tol: float) -> WallFigures:
+    host = jax.device_get(wall)
+    error = host.error or jax.tree.map(lambda x: np.full(x.shape, math.inf), host)
+    return WallFigures(
+        excess=host.excess.tolist(),
+        width=host.width(tol),
+        tol=tol,
+        resolved=bool(host.resolves(tol)),
+        mean_depth=float(host.mean_depth),
+        delta=host.delta.tolist(),
+        mean_delta=float(host.mean_delta),
+        norm=float(host.norm),
+        excess_error=error.excess.tolist(),
+        mean_depth_error=float(error.mean_depth),
+        delta_error=error.delta.tolist(),
+        mean_delta_error=float(error.mean_delta),
+    )
+
+
 def front_figures(
     gates: Ensemble, order: int, tol: float = 1e-3, side: str = "right"
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[FrontFigures, list[str]]:
     """v_B and D by order, dv_B, tau_b and the wall; and notes on what to distrust."""
-    notes: list[str] = []
     orders = sorted({n for n in (0, 2, order - 2, order) if 0 <= n <= order})
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         fronts = [checked_front(gates, n, side, None, diffusion=True) for n in orders[::-1]][::-1]
-        figures: dict[str, Any] = {
-            "orders": orders,
-            "butterfly_velocity": [float(front.velocity) for front in fronts],
-            "diffusion_constant": [np.asarray(front.diffusion).item() for front in fronts],
-            "velocity_gradient": _slopes(gates, order, side),
-            "velocity_gradient_error": {},
-            "relaxation_time": float(relaxation_time(gates)),
-            "wall": None,
-        }
-        lower = _slopes(gates, order - 2, side) if order else {}
-        for name, slope in figures["velocity_gradient"].items():
-            figures["velocity_gradient_error"][name] = _error([lower.get(name, math.inf), slope])
-        for name in ("butterfly_velocity", "diffusion_constant"):
-            figures[f"{name}_error"] = _error(figures[name])
+        velocities = [float(front.velocity) for front in fronts]
+        diffusions = [np.asarray(front.diffusion).item() for front in fronts]
+        slopes, lower = _slopes(gates, order, side), _slopes(gates, order - 2, side) if order else {}
+        figures = FrontFigures(
+            orders=orders,
+            butterfly_velocity=velocities,
+            diffusion_constant=diffusions,
+            butterfly_velocity_error=_error(velocities),
+            diffusion_constant_error=_error(diffusions),
+            velocity_gradient=slopes,
+            velocity_gradient_error={k: _error([lower.get(k, math.inf), x]) for k, x in slopes.items()},
+            relaxation_time=float(relaxation_time(gates)) if has_form(gates) else None,
+            wall=None,
+        )
         if fronts[-1].trivial or fronts[-1].swap:
             return figures, ["these gates never grow an operator, so there is no stationary wall"]
         if any(front.failed for front in fronts):
             return figures, ["these gates are too close to SWAP for their wall to be solved for"]
-        wall = profile_of(fronts[-1].density, fronts[-2:][0].density, gates.q)
-        wall = jax.device_get(wall)
-        figures["wall"] = {
-            "excess": wall.excess.tolist(),
-            "width": wall.width(tol),
-            "tol": tol,
-            "resolved": bool(wall.resolves(tol)),
-            "mean_depth": float(wall.mean_depth),
-            "delta": wall.delta.tolist(),
-            "mean_delta": float(wall.mean_delta),
-            "norm": float(wall.norm),
-        }
-        for name in ("excess", "mean_depth", "delta", "mean_delta"):
-            unknown = np.full(np.shape(getattr(wall, name)), math.inf)
-            figures["wall"][f"{name}_error"] = getattr(wall.error, name, unknown).tolist()
-    if not figures["wall"]["resolved"]:
-        notes.append(f"order {order} is too low to resolve n_DW, which is a lower bound; raise it")
-    return figures, notes
+        profile = profile_of(fronts[-1].density, fronts[-2:][0].density, gates.form)
+        figures["wall"] = wall = _wall_figures(profile, tol)
+    low = f"order {order} is too low to resolve n_DW, which is a lower bound; raise it"
+    return figures, [] if wall["resolved"] else [low]
 
 
-def transport_rows(figures: dict[str, Any]) -> Rows:
+def form_name(gates: Ensemble) -> str:
+    """The form that weights relax to, or that they are compared with if there is none."""
+    if gates.keeps_binary or not has_form(gates):
+        return "the binary form"
+    groups = ([name for name, g in zip(_label_names(gates.q), gates.form.group, strict=True) if g == k] for k in range(gates.form.count))
+    listed = ", ".join(names[0] if len(names) == 1 else f"{{{', '.join(names)}}}" for names in groups)
+    return f"the form with {gates.form.count} levels ({listed})"
+
+
+def _label_names(q: int) -> list[str]:
+    return [re.sub("(?<=[XYZ])0", "", string_name([(0, label)], q)) for label in range(q * q)]
+
+
+def transport_rows(figures: FrontFigures) -> Rows:
     """v_B and D by order, and the derivatives of v_B."""
     rows = [
         ("Butterfly velocity v_B (sites per layer) and diffusion constant D, infinite chain", "")
@@ -113,7 +133,7 @@ def transport_rows(figures: dict[str, Any]) -> Rows:
     return rows + [(f"dv_B/d({name})", with_error(slopes[name], errors[name])) for name in slopes]
 
 
-def wall_rows(wall: dict[str, Any]) -> Rows:
+def wall_rows(wall: WallFigures) -> Rows:
     """The stationary wall."""
     bound = "" if wall["resolved"] else "at least "
     even, odd = map(with_error, wall["delta"], wall["delta_error"])

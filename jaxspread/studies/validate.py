@@ -1,89 +1,78 @@
 """Does the binary-form theory hold for these gates?"""
 
-import functools
 import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..checks import AccuracyWarning, float_type, integer
+from ..checks import AccuracyWarning, float_type, integer, on_host
 from ..circuits.lattices import brickwork
 from ..ensembles.base import Ensemble, as_ensemble
 from ..evolution.evolve import evolve
-from ..front.hierarchy import check_order
 from ..front.otoc import front_otoc
-from ..front.relaxation import measured_decay, rounding_floor
-from ..front.stationary import COPIES
-from ..front.transport import DEFAULT_ORDER
-from ..paulis.labels import label_of
-from ..paulis.levels import Levels
-from ..weights.layout import Layout
-from ..weights.observables import OTOC, BinaryDistance, RightEnd
-from ..weights.tensor import Weights
+from ..front.process import form_transition, rates_of, scrambles
+from ..front.relaxation import has_form, measured_decay, rounding_floor
+from ..front.transport import order_for
+from ..weights.observables import OTOC, BinaryDistance, FormDistance
 from .far_run import far_run
-from .theory import front_figures
-from .validation import Validation
+from .measured_wall import measure_wall
+from .reports import FrontFigures, Relaxation, Summary
+from .theory import form_name, front_figures
+from .validation import Curves, Validation
 
 _DENSE_ENTRIES = 2**24
 _OTOC_ORDER = 4
 
 
-def _measure_wall(
-    gates: Ensemble, sites: int, method: str, options: dict[str, Any]
-) -> dict[str, Any]:
-    """The profile behind the right end, just before that can reach the end of an open chain.
-
-    The run starts from an X with scrambled sites to its left. From a lone X, the profile would
-    mostly show that the operator is still short.
-    """
-    q, depth = gates.q, min(sites // 3, 6)
-    probe = Levels.of(q, (a if a in (0, label_of(1, 0, q)) else None for a in range(q * q)))
-    layout = Layout.balanced(
-        [Levels.binary(q)] * depth + [probe] + [Levels.identity(q)] * (sites - depth - 1)
-    )
-    values = functools.reduce(np.kron, [[1 / q**2, 1 - 1 / q**2]] * depth + [[0.0, 1.0]])
-    start = Weights(
-        jax.device_put(np.reshape(values, layout.shape).astype(options["dtype"])), layout
-    )
-    steps = sites - 1 - depth
-    circuit = brickwork(gates, sites, "open", start="odd" if depth % 2 else "even")
-    run = evolve(circuit, start, steps, method=method, observe=RightEnd(), **options)
-    assert isinstance(run.weights, Weights)
-    binary = np.asarray(run.weights.binary_projection().values, float).ravel()
-    found, total = np.zeros(depth), np.zeros(depth)
-    for end in range(1, sites):
-        behind = binary.reshape(2**end, 2, -1)[:, 1, 0]
-        for k in range(min(depth, end)):
-            found[k] += behind.reshape(-1, 2, 2**k)[:, 1].sum()
-            total[k] += behind.sum()
-    mean = np.asarray(run["right_end"], float) @ np.arange(sites)
-    speeds = (mean[2:] - mean[:-2]) / 2
-    return {
-        "method": method,
-        "sites": sites,
-        "steps": steps,
-        "excess": (found[total > 0] / total[total > 0] - (1 - 1 / q**2)).tolist(),
-        "velocity": float(speeds[-1]),
-        "velocity_error": 2 * float(np.ptp(speeds[-5:])) if len(speeds) > 1 else math.inf,
-    }
-
-
-def _relaxation(distances: np.ndarray, bound: float | None) -> dict[str, Any]:
-    found: dict[str, Any] = measured_decay(distances)._asdict()
+def _relaxation(distances: np.ndarray, bound: float | None) -> Relaxation:
+    factor, time, layers = measured_decay(distances)
     # The same fit without its last two layers shows how far it has settled.
     used = int(np.argmin(np.append(distances > rounding_floor(distances.dtype), False)))
     earlier = measured_decay(distances[: used - 2]).factor if used > 3 else math.inf
-    found["factor_error"] = 2 * abs(found["factor"] - earlier)
+    found = Relaxation(factor=factor, time=time, layers=layers, factor_error=2 * abs(factor - earlier))
     if bound is not None:
-        factor = math.exp(-1 / bound) if bound else 0.0
-        allowed = factor * distances[:-1] + rounding_floor(distances.dtype)
-        found |= {"bound_factor": factor, "bound_held": (distances[1:] <= allowed).tolist()}
+        found["bound_factor"] = most = math.exp(-1 / bound) if bound else 0.0
+        allowed = most * distances[:-1] + rounding_floor(distances.dtype)
+        found["bound_held"] = (distances[1:] <= allowed).tolist()
     return found
 
 
-def _cautions(summary: dict[str, Any], distances: np.ndarray) -> list[str]:
+def _has_front(gates: Ensemble) -> bool:
+    if gates.keeps_binary or not gates.is_pauli_symmetric:
+        return gates.keeps_binary
+    return bool(scrambles(rates_of(on_host(form_transition(gates)), "right"), gates.form))
+
+
+def _verdict(gates: Ensemble, distance: float, miss: float) -> str:
+    if gates.keeps_binary:
+        return "The binary form holds for these gates."
+    fails = f"the binary form fails: its OTOC is off by {miss:.2g}, and the weights end {distance:.2g} from it"
+    if has_form(gates):
+        return f"The weights settle to {form_name(gates)}, so {fails}."
+    cause = "every label keeps its own weight" if gates.is_pauli_symmetric else "cross terms feed the weights"
+    return f"Under these gates {cause}, so {fails}."
+
+
+def _hierarchy_curves(gates: Ensemble, front: FrontFigures, exact: np.ndarray, order: int) -> tuple[Curves, dict[str, float]]:
+    """The hierarchy's OTOC beside that of the ring, with its errors; and v_B and D by order."""
+    steps, sites = len(exact) - 1, exact.shape[1]
+    origin, errors = sites // 2, {}
+    reach = np.arange(1, sites - origin)
+    # Later than this, the operator also arrives the other way round the ring.
+    unwrapped = np.arange(steps + 1)[:, None] < sites - reach[None, :] - 1
+    curves: Curves = {"distance": (("distance",), reach), "unwrapped": (("time", "distance"), unwrapped)}
+    for form, delta in (("with_delta", True), ("without_delta", False)):
+        theory = np.asarray(front_otoc(gates, reach, steps, order, delta=delta, origin=origin))
+        curves[f"otoc_{form}"] = (("time", "distance"), theory)
+        errors[form] = float(abs(theory - exact[:, origin + 1 :])[unwrapped].max())
+    curves["order"] = (("order",), np.array(front["orders"]))
+    for key in ("butterfly_velocity", "diffusion_constant"):
+        curves[key] = (("order",), np.array(front[key]))
+    return curves, errors
+
+
+def _cautions(summary: Summary, distances: np.ndarray) -> list[str]:
     notes, front, decay = [], summary["front"], summary["relaxation"]
     if summary["sites"] < 8:
         notes.append(
@@ -92,7 +81,7 @@ def _cautions(summary: dict[str, Any], distances: np.ndarray) -> list[str]:
         )
     if front is None:
         return notes
-    if decay["layers"] < 3 and front["relaxation_time"] > 0:
+    if decay["layers"] < 3 and front["relaxation_time"]:
         floored = distances[-1] <= rounding_floor(distances.dtype)
         cause = (
             f"reaches the rounding floor of {summary['dtype']} too soon"
@@ -118,14 +107,14 @@ def validate(
     sites: int | None = None,
     steps: int | None = None,
     *,
-    order: int = DEFAULT_ORDER,
+    order: int | None = None,
     long_sites: int = 22,
     distance: int | None = None,
     dtype: Any = None,
     kernel: str = "auto",
     progress: bool | None = False,
 ) -> Validation:
-    """Set dense evolution, which assumes nothing, beside the binary-form theory.
+    """Set dense evolution, which assumes nothing, beside the theory for the gates' own form.
 
     An X evolves on a ring, which gives the relaxation and the OTOC. A second dense run measures
     the wall, and a compact run on a longer chain measures it again, along with v_B. Last, a
@@ -133,9 +122,11 @@ def validate(
 
     Args:
         sites: The even length of the dense runs; by default 12 for qubits and 6 for qutrits.
+            Gates with no Pauli symmetry get shorter, compact runs.
         steps: Layers on the ring; by default as many as sites.
-        order: The highest order of the hierarchy.
-        long_sites: The length of the compact run, or 0 for none.
+        order: The highest order of the hierarchy; by default as for `butterfly_velocity`.
+        long_sites: The length of the compact run, or 0 for none. With more than two levels it
+            is shortened to the same number of entries.
         distance: How far from the operator the last run tests the OTOC, or 0 for no such run.
             By default 60, or 0 if ``long_sites`` is.
 
@@ -143,12 +134,10 @@ def validate(
     >>> all(report["relaxation"]["bound_held"]), report["front"]["wall"]["width"]
     (True, 3)
     """
-    q, order, dtype = as_ensemble(gates).q, check_order(order, COPIES), float_type(dtype)
-    sites = (
-        max(4, int(math.log(_DENSE_ENTRIES + 1, q**4)) * 2)
-        if sites is None
-        else integer("sites", sites, 4)
-    )
+    order, dtype = order_for(as_ensemble(gates), order), float_type(dtype)
+    method = "dense" if gates.is_pauli_symmetric else "compact"
+    longest = max(4, int(math.log(_DENSE_ENTRIES + 1, max(gates.q**2, gates.form.count) ** 2)) * 2)
+    sites = longest if sites is None else integer("sites", sites, 4)
     steps = sites if steps is None else integer("steps", steps, 1)
     long_sites = long_sites and integer("long_sites (or 0)", long_sites, 4)
     distance = 60 * bool(long_sites) if distance is None else integer("distance", distance, 0)
@@ -163,65 +152,44 @@ def validate(
     }
     options: dict[str, Any] = {"dtype": dtype, "kernel": kernel, "progress": progress}
     ring, origin = brickwork(gates, sites), sites // 2
-    dense = evolve(
-        ring, f"X{origin}", steps, method="dense", observe=[OTOC(), BinaryDistance()], **options
-    )
-    distances, exact, name = (
-        np.asarray(dense["binary_distance"]),
-        np.asarray(dense["otoc"]),
-        dense.kernel,
-    )
+    observe: list[Any] = [OTOC(), BinaryDistance()]
+    observe += [FormDistance(gates)] * (has_form(gates) and not gates.keeps_binary)
+    dense = evolve(ring, f"X{origin}", steps, method=method, observe=observe, **options)
+    found, name = {key: np.asarray(dense[key]) for key in dense}, dense.kernel
     del dense
+    exact, distances = found["otoc"], found.get("form_distance", found["binary_distance"])
     binary = np.asarray(
         evolve(ring, f"X{origin}", steps, method="binary", observe=OTOC(), **options)["otoc"]
     )
-    front, notes = front_figures(gates, order) if gates.keeps_binary else (None, [])
+    front, notes = front_figures(gates, order) if _has_front(gates) else (None, [])
 
-    curves: dict[str, Any] = {"binary_distance": (("time",), distances)}
-    curves |= {"otoc": (("time", "site"), exact), "otoc_binary": (("time", "site"), binary)}
-    misses = abs(binary - exact)[1:]
+    curves: Curves = {key: (("time", "site")[: x.ndim], x) for key, x in found.items()}
+    curves["otoc_binary"] = (("time", "site"), binary)
+    misses, otoc_order = abs(binary - exact)[1:], min(order, _OTOC_ORDER)
     errors = {
         "binary_at_origin": float(misses[:, origin].max()),
         "binary": float(np.delete(misses, origin, 1).max()),
     }
-    otoc_order = min(order, _OTOC_ORDER)
     if front is not None:
-        reach = np.arange(1, sites - origin)
-        # Later than this, the operator also arrives the other way round the ring.
-        unwrapped = np.arange(steps + 1)[:, None] < sites - reach[None, :] - 1
-        curves |= {
-            "distance": (("distance",), reach),
-            "unwrapped": (("time", "distance"), unwrapped),
-        }
-        for form, delta in (("with_delta", True), ("without_delta", False)):
-            theory = np.asarray(
-                front_otoc(gates, reach, steps, otoc_order, delta=delta, origin=origin)
-            )
-            curves[f"otoc_{form}"] = (("time", "distance"), theory)
-            errors[form] = float(abs(theory - exact[:, origin + 1 :])[unwrapped].max())
-        curves["order"] = (("order",), np.array(front["orders"]))
-        curves |= {
-            key: (("order",), np.array(front[key]))
-            for key in ("butterfly_velocity", "diffusion_constant")
-        }
-
-    summary = {
-        "gates": repr(gates),
-        "sites": sites,
-        "steps": steps,
-        "dtype": dtype.name,
-        "kernel": name,
-    }
-    summary |= {
-        "relaxation": _relaxation(distances, front["relaxation_time"] if front else None),
-        "front": front,
-    }
-    summary |= {"otoc_order": otoc_order, "otoc_error": errors}
-    summary["dense_wall"] = _measure_wall(gates, sites, "dense", options)
-    summary["long_run"] = (
-        _measure_wall(gates, long_sites, "compact", options) if front and long_sites else None
+        more, others = _hierarchy_curves(gates, front, exact, otoc_order)
+        curves, errors = curves | more, errors | others
+    length = long_sites and max(4, int(long_sites / math.log2(gates.form.count)))
+    summary = Summary(
+        gates=repr(gates),
+        sites=sites,
+        steps=steps,
+        dtype=dtype.name,
+        kernel=name,
+        form=_verdict(gates, found["binary_distance"][-1], errors["binary"]),
+        relaxation=_relaxation(distances, front["relaxation_time"] if front else None),
+        front=front,
+        otoc_order=otoc_order,
+        otoc_error=errors,
+        dense_wall=measure_wall(gates, sites, method, options),
+        long_run=measure_wall(gates, length, "compact", options) if front and length else None,
+        far_run=None,
+        warnings=notes,
     )
-    summary["far_run"] = None
     if front and front["wall"] and distance:
         drift = front["butterfly_velocity"][-1], front["diffusion_constant"][-1]
         summary["far_run"], more, cautions = far_run(

@@ -11,10 +11,14 @@ from ..digits import with_error
 from ..files import netcdf
 from ..files.atomic import PathLike
 from .far_run import far_rows
-from .theory import Rows, as_text, decay_text, json_safe, profile_text, transport_rows, wall_rows
+from .reports import Summary
+from .theory import Rows, as_text, decay_text, form_name, json_safe, profile_text, transport_rows, wall_rows
 
 if TYPE_CHECKING:
     import xarray
+
+Curves = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""Arrays by name, each with the names of its axes."""
 
 OTOC_FORMS = {
     "binary": "binary form",
@@ -26,8 +30,8 @@ OTOC_FORMS = {
 class Validation(eqx.Module):
     """Exact runs beside the theory. ``summary`` holds the figures and ``curves`` the arrays."""
 
-    summary: dict[str, Any]
-    curves: dict[str, tuple[tuple[str, ...], np.ndarray]]
+    summary: Summary
+    curves: Curves
     settings: dict[str, Any]
 
     @property
@@ -40,31 +44,16 @@ class Validation(eqx.Module):
 
     def _relaxation_rows(self) -> Rows:
         found, front = self.summary["relaxation"], self.summary["front"]
-        rows = [("Relaxation to the binary form", "")]
-        if front is not None:
-            rows.append(("bound tau_b", decay_text(front["relaxation_time"])))
-        rows.append(
-            (
-                "measured",
-                decay_text(found["time"], found["factor_error"])
-                if found["layers"]
-                else "binary after one layer",
-            )
-        )
-        if front is None:
-            last = self["binary_distance"][-1]
-            return [
-                *rows,
-                (
-                    "distance at the last layer",
-                    f"{last:.3g}: the binary form {'fails' if last > 1e-6 else 'is close'}",
-                ),
-            ]
-        held = found["bound_held"]
-        return [
-            *rows,
-            ("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers"),
-        ]
+        bound = front and front["relaxation_time"]
+        rows = [(f"Relaxation to {form_name(self.settings['gates'])}", "")]
+        rows += [("bound tau_b", decay_text(bound))] if isinstance(bound, float) else []
+        fitted = decay_text(found["time"], found["factor_error"])
+        rows.append(("measured", fitted if found["layers"] else "reached in one layer"))
+        if held := found.get("bound_held"):
+            rows.append(("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers"))
+        if not self.settings["gates"].keeps_binary:
+            rows.append(("distance from the binary form", f"{self['binary_distance'][-1]:.3g} at the last layer"))
+        return rows
 
     def rows(self) -> Rows:
         """The table, as labels and values."""
@@ -99,22 +88,22 @@ class Validation(eqx.Module):
                     f"v_B = {with_error(long['velocity'], long['velocity_error'])}",
                 )
             )
-        return rows + (far_rows(s["far_run"]) if s.get("far_run") else [])
+        return rows + (far_rows(far) if (far := s.get("far_run")) else [])
 
     def _title(self) -> str:
         s = self.summary
         return (
-            f"{s['gates']}: dense ring of {s['sites']} sites, {s['steps']} layers, "
+            f"{s['gates']}: {s['dense_wall']['method']} ring of {s['sites']} sites, {s['steps']} layers, "
             f"{s['dtype']}, {s['kernel']} kernel"
         )
 
     def __repr__(self) -> str:
         notes = "".join(f"\nWarning: {note}" for note in self.warnings)
-        return f"{self._title()}\n\n{as_text(self.rows())}" + (f"\n{notes}" if notes else "")
+        return f"{self._title()}\n{self.summary['form']}\n\n{as_text(self.rows())}" + (f"\n{notes}" if notes else "")
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
-        rows = [*self.rows(), *(("Warning", note) for note in self.warnings)]
+        rows = [(self.summary["form"], ""), *self.rows(), *(("Warning", note) for note in self.warnings)]
         cells = (
             f"<td {left}>{html.escape(a)}</td><td {left}>{html.escape(b)}</td>"
             if b

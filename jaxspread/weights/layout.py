@@ -68,15 +68,35 @@ class Layout:
         """One over the number of strings that each row, and each column, stands for."""
         return self.tables(lambda site: 1 / self.levels[site].sizes, np.multiply, 1.0)
 
+    @functools.cached_property
+    def diagonal(self) -> "Layout":
+        """This layout without the levels of cross terms."""
+        if not any(site.has_cross for site in self.levels):
+            return self
+        return Layout(tuple(site.diagonal for site in self.levels), self.split)
+
+    def strip(self, values: Any) -> Any:
+        """The entries of `diagonal`, from the last two axes of an array."""
+        if self.diagonal is self:
+            return values
+
+        def carries_weight(site: int) -> np.ndarray:
+            return np.arange(self.levels[site].count) < self.levels[site].diagonal.count
+
+        rows, columns = map(np.flatnonzero, self.tables(carries_weight, np.logical_and, True))
+        return values[..., rows[:, None], columns[None, :]]
+
     def locate(self, string: Sequence[tuple[int, int]]) -> tuple[int, int, float]:
         """The row and the column of a string, and its share of that entry (0 if it has none)."""
         labels = dict(string)
-        share = math.prod(self.levels[site].shares[label] for site, label in string)
+        if any(self.levels[site].extended(label + 1)[label] < 0 for site, label in string):
+            return 0, 0, 0.0
         index = [0, 0]
         for half, sites in enumerate(self.halves):
             for site in sites:
-                level = max(self.levels[site].group[labels.get(site, 0)], 0)
+                level = self.levels[site].group[labels.get(site, 0)]
                 index[half] = index[half] * self.levels[site].count + level
+        share = math.prod(self.levels[site].shares[label] for site, label in string)
         return index[0], index[1], float(share)
 
 

@@ -3,16 +3,22 @@
 import abc
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..paulis.labels import commutation_phases
+from ..arrays import leading, namespace, trailing
+from ..checks import is_built_in
+from ..paulis.labels import commutation_phases, label_of
+from ..paulis.levels import Levels
 from ..paulis.parsing import parse_probe, parse_string
 from .store import Store
+
+
+Reading = Literal["marginals", "sums", "weights"]
+"""What a run must keep for an observable: a `History` without or with states, or real weights."""
 
 
 class Observable(eqx.Module):
@@ -25,6 +31,7 @@ class Observable(eqx.Module):
 
     axes: ClassVar[tuple[str, ...] | None] = None
     scratch: ClassVar[float] = 0.0
+    _reads: ClassVar[Reading] = "sums"
 
     @abc.abstractmethod
     def __call__(self, weights: Store) -> Array:
@@ -73,25 +80,64 @@ class OTOC(Observable):
         def otoc(weights: Store) -> Array:
             if self.placed:
                 return weights.total() - weights.mean_of_product(phases)
-            table = (1 - np.real(phases[0])).astype(weights.dtype)
-            return (weights.site_marginals() * table[None, :]).sum(1)
+            marginals, table = weights.site_marginals(), 1 - np.real(phases[0])
+            return (marginals * trailing(table.astype(weights.dtype), marginals)).sum(-1)
 
         return _per_weight(otoc, weights) if self.normalize else otoc(weights)
 
 
 def _per_weight(quantity: Callable[[Store], Array], weights: Store) -> Array:
     weights = weights.unscaled()
-    total = weights.total()
-    return quantity(weights) / jnp.where(total > 0, total, 1)
+    total, value = weights.total(), quantity(weights)
+    xp = namespace(total, value)
+    return value / leading(xp.where(total > 0, total, 1), xp.asarray(value))
 
 
 class Occupation(Observable):
     """For each site, the weight of strings that are not the identity there."""
 
     axes = ("site",)
+    _reads = "marginals"
 
     def __call__(self, weights: Store) -> Array:
-        return weights.site_marginals()[:, 1:].sum(1)
+        return weights.site_marginals()[..., 1:].sum(-1)
+
+
+class ChargeWeight(Observable):
+    """For each site, the weight of the string that is Z there and the identity elsewhere.
+
+    Gates that conserve the total Z keep the sum of those strings' amplitudes, which diffuse.
+
+    >>> run = js.evolve(js.brickwork(js.ChargeConserving(), 6), "Z2", 20, observe=js.ChargeWeight())
+    >>> round(float(run["charge_weight"][-1].sum()), 8)
+    0.17144723
+    """
+
+    axes = ("site",)
+
+    def __call__(self, weights: Store) -> Array:
+        return weights.single_site_weights()[..., label_of(0, 1, weights.q)]
+
+
+class ShadowEigenvalue(Observable):
+    """The mean of ``(q + 1)^-size``: the operator's eigenvalue under shallow classical shadows.
+
+    Its inverse is the squared shadow norm. ``log`` gives the natural logarithm.
+
+    >>> run = js.evolve(js.brickwork(js.Haar(), 4), "ZZZZ", 2, observe=js.ShadowEigenvalue())
+    >>> round(float(run["shadow_eigenvalue"][-1]), 4)
+    0.0528
+    """
+
+    log: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, *, log: bool = False, name: str | None = None) -> None:
+        self.log, self.name = bool(log), name or "log_" * bool(log) + "shadow_eigenvalue"
+
+    def __call__(self, weights: Store) -> Array:
+        table = np.where(np.arange(weights.q**2) > 0, 1 / (weights.q + 1), 1)
+        return weights.mean_of_product(dict.fromkeys(range(weights.sites), table), log=self.log)
 
 
 class Normalized(Observable):
@@ -129,6 +175,28 @@ class BinaryDistance(Observable):
         return weights.binary_distance()
 
 
+class FormDistance(Observable):
+    """How far the weights are from the ``form`` of some gates: an ensemble, or its `Levels`.
+
+    >>> gates = js.Orthogonal()
+    >>> run = js.evolve(js.brickwork(gates, 4), "X1", 1, observe=js.FormDistance(gates))
+    >>> bool(run["form_distance"][1] < 1e-15)
+    True
+    """
+
+    form: tuple[int, ...] = eqx.field(static=True)
+    scratch = 3.0
+
+    def __init__(self, form: Any) -> None:
+        form = getattr(form, "form", form)
+        if not isinstance(form, Levels | list | tuple):
+            raise ValueError(f"a form is an ensemble or js.Levels, got {form!r:.60}")
+        self.form = form.diagonal.group if isinstance(form, Levels) else tuple(form)
+
+    def __call__(self, weights: Store) -> Array:
+        return weights.form_distance(Levels.of(weights.q, self.form))
+
+
 class RightEnd(Observable):
     """The density of the highest non-identity site."""
 
@@ -159,12 +227,16 @@ class SizeDistribution(Observable):
 class TotalWeight(Observable):
     """The sum of all weights: 1 without noise, and the echo with it."""
 
+    _reads = "marginals"
+
     def __call__(self, weights: Store) -> Array:
         return weights.total()
 
 
 class LogTotalWeight(Observable):
     """The natural logarithm of the echo, for when that is too small to represent."""
+
+    _reads = "marginals"
 
     def __call__(self, weights: Store) -> Array:
         return weights.log_total()
@@ -176,6 +248,21 @@ Observables = dict[str, Callable[[Store], Array]]
 def _name(observable: Any) -> str:
     class_name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(observable).__name__).lower()
     return getattr(observable, "name", None) or getattr(observable, "__name__", class_name)
+
+
+def innermost(observable: Any) -> Any:
+    """The observable without any `Normalized` around it."""
+    return innermost(observable.observable) if type(observable) is Normalized else observable
+
+
+def reading(observable: Any) -> Reading:
+    """Only the built-in observables are known to work on a `History`."""
+    observable = innermost(observable)
+    if not isinstance(observable, Observable) or not is_built_in(type(observable)):
+        return "weights"
+    if isinstance(observable, OTOC):
+        return "sums" if observable.placed else "marginals"
+    return observable._reads
 
 
 def axes_of(observable: Any) -> tuple[str, ...] | None:

@@ -1,4 +1,7 @@
-"""Sums over a state that read it once and never expand it."""
+"""Sums over a state that read it once and never expand it.
+
+Those that observables use also take a NumPy stack of states, and then answer for each.
+"""
 
 import itertools
 import math
@@ -10,43 +13,75 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import matmul, namespace, trailing
 from ..checks import is_traced
 from ..kernels.backend import Backend
 from .layout import Layout
 
 
-def _matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
-def _sum_by(values: Array, index: np.ndarray, count: int) -> Array:
-    """Sum the entries of a vector that share an index. A negative index drops the entry."""
-    chosen = jnp.asarray(index, np.int32)[None, :] == jnp.arange(count, dtype=np.int32)[:, None]
+def _sum_by(values: Any, index: np.ndarray, count: int) -> Any:
+    """Sum the entries along the last axis that share an index. A negative one drops the entry."""
+    xp = namespace(values)
+    chosen = xp.asarray(index, np.int32)[None, :] == xp.arange(count, dtype=np.int32)[:, None]
+    if xp is np:
+        return np.einsum("...k,ck->...c", values, chosen.astype(values.dtype))
     return jnp.where(chosen, values[None, :], 0).sum(1)
 
 
-def site_marginals(values: Array, layout: Layout, backend: Backend) -> Array:
-    """The weight of each label on each site, of shape ``(sites, q^2)``."""
+def site_sums(values: Array, layout: Layout, backend: Backend) -> Array:
+    """The total, and then the sum for each level of each active site."""
     sums = backend.margins(values)
     totals = [sums[0].sum(keepdims=True)]
-    index = np.zeros((len(layout.levels), layout.levels[0].q ** 2), np.int32)
-    offset = 1
     for half, vector in zip(layout.halves, sums, strict=True):
         stride, picks = len(vector), []
         for site in half:
             count = layout.levels[site].count
             stride //= count
             picks += [(stride, count, level) for level in range(count)]
-            index[site] = offset + np.maximum(layout.levels[site].group, 0)
-            offset += count
         if picks:
             strides, counts, wanted = np.array(picks, np.int32).T[:, :, None]
             position = jax.lax.broadcasted_iota(np.int32, (len(picks), len(vector)), 1)
             strides, counts = (jnp.broadcast_to(a, position.shape) for a in (strides, counts))
             chosen = jax.lax.rem(jax.lax.div(position, strides), counts) == wanted
             totals.append(jnp.where(chosen, vector[None, :], 0).sum(1))
-    shares = np.array([levels.shares for levels in layout.levels], values.dtype)
-    return jnp.take(jnp.concatenate(totals), index, mode="clip") * shares
+    return jnp.concatenate(totals)
+
+
+def by_label(sums: Any, layout: Layout) -> Any:
+    """Numbers in the order of `site_sums`, shared out over ``(sites, q^2)``."""
+    index = np.zeros((len(layout.levels), layout.levels[0].q ** 2), np.int32)
+    shares = np.zeros(index.shape, sums.dtype)
+    shares[:, 0], offset = 1, 1
+    for site in layout.active:
+        levels = layout.levels[site]
+        index[site], shares[site] = offset + np.maximum(levels.group, 0), levels.shares
+        offset += levels.count
+    found = namespace(sums).take(sums, index, axis=-1, mode="clip")
+    return found * trailing(shares, found)
+
+
+def _edges(values: Any, backend: Backend) -> tuple[Any, Any]:
+    """The first column and the first row: the strings that are the identity on one half."""
+    if isinstance(values, np.ndarray):
+        return values[..., 0], values[..., 0, :]
+    return backend.replicate(values[:, 0]), rows_of(values, jnp.zeros(1, np.int32), backend)[0]
+
+
+def single_sites(values: Any, layout: Layout, backend: Backend) -> Any:
+    """The weight of each label alone on each site, of shape ``(sites, q^2)``."""
+    index = [0]
+    for half, size, start in zip(layout.halves, layout.shape, (0, layout.shape[0]), strict=True):
+        for site in half:
+            size //= layout.levels[site].count
+            index += range(start, start + size * layout.levels[site].count, size)
+    return by_label(namespace(values).concatenate(_edges(values, backend), -1)[..., np.array(index)], layout)
+
+
+def entries(values: Any, rows: np.ndarray, columns: np.ndarray, backend: Backend) -> Any:
+    """Some single entries."""
+    if backend.mesh is None:
+        return values[..., rows, columns]
+    return rows_of(values, rows, backend)[np.arange(len(rows)), columns]
 
 
 def rows_of(values: Array, rows: Array | np.ndarray, backend: Backend) -> Array:
@@ -54,10 +89,10 @@ def rows_of(values: Array, rows: Array | np.ndarray, backend: Backend) -> Array:
     if backend.mesh is None:
         return jnp.take(values, rows, axis=0, mode="clip")
     chosen = jax.nn.one_hot(rows, values.shape[0], dtype=values.dtype)
-    return backend.replicate(_matmul(chosen, values))
+    return backend.replicate(matmul(chosen, values))
 
 
-def end_density(values: Array, layout: Layout, backend: Backend, right: bool) -> Array:
+def end_density(values: Any, layout: Layout, backend: Backend, right: bool) -> Any:
     """The weight of strings whose last (or first) non-identity site is each site."""
     order = layout.active if right else layout.active[::-1]
     rank = {site: k for k, site in enumerate(order)}
@@ -66,26 +101,26 @@ def end_density(values: Array, layout: Layout, backend: Backend, right: bool) ->
         return np.where(np.arange(layout.levels[site].count) > 0, rank[site], -1)
 
     # An end lies in the inner half only if the outer half is all identity: its index is 0.
-    rows, columns = backend.margins(values)
-    if right:
-        rows = backend.replicate(values[:, 0])
-    else:
-        columns = rows_of(values, jnp.zeros(1, np.int32), backend)[0]
+    sums, edges = backend.margins(values), _edges(values, backend)
+    parts = (edges[0], sums[1]) if right else (sums[0], edges[1])
     ends = np.concatenate(layout.tables(of_site, np.maximum, -1))
-    density = _sum_by(jnp.concatenate([rows, columns]), ends, len(order) + 1)
-    return density[np.array([rank.get(site, len(order)) for site in range(len(layout.levels))])]
+    density = _sum_by(namespace(values).concatenate(parts, -1), ends, len(order) + 1)
+    return density[..., np.array([rank.get(site, len(order)) for site in range(len(layout.levels))])]
 
 
-def size_distribution(values: Array, layout: Layout) -> Array:
+def size_distribution(values: Any, layout: Layout) -> Any:
     """The weight of strings with 0, 1, ..., ``sites`` non-identity sites."""
+    xp = namespace(values)
     sizes = layout.tables(lambda site: np.arange(layout.levels[site].count) > 0, np.add, 0)
-    rows, columns = (jax.nn.one_hot(s, s.max() + 1, dtype=values.dtype) for s in sizes)
-    joint = _matmul(rows.T, _matmul(values, columns))
-    total = np.add.outer(*(np.arange(n) for n in joint.shape))
-    return _sum_by(joint.ravel(), total.ravel(), len(layout.levels) + 1)
+    rows, columns = (
+        (xp.asarray(s)[:, None] == xp.arange(s.max() + 1)[None, :]).astype(values.dtype) for s in sizes
+    )
+    joint = matmul(rows.T, matmul(values, columns))
+    total = np.add.outer(*(np.arange(n) for n in joint.shape[-2:]))
+    return _sum_by(joint.reshape(*joint.shape[:-2], -1), total.ravel(), len(layout.levels) + 1)
 
 
-def product_mean(values: Array, layout: Layout, factors: Mapping[int, Any]) -> Array:
+def product_mean(values: Any, layout: Layout, factors: Mapping[int, Any]) -> Any:
     """The real part of the sum over strings of weight times ``factors[site][label]``."""
     xp: Any = jnp if is_traced(factors) else np
     idle = math.prod(f[0] for site, f in factors.items() if layout.levels[site].count == 1)
@@ -97,8 +132,11 @@ def product_mean(values: Array, layout: Layout, factors: Mapping[int, Any]) -> A
         return (levels.averages() * factors[site][None, :]).sum(1)
 
     rows, columns = layout.tables(of_site, xp.multiply, 1 + 0j)
-    rows, columns = (xp.stack([xp.real(z), xp.imag(z)], 1) for z in ((rows * idle).conj(), columns))
-    return (rows.astype(values.dtype) * _matmul(values, jnp.asarray(columns, values.dtype))).sum()
+    rows, columns = (
+        xp.stack([xp.real(z), xp.imag(z)], 1).astype(values.dtype)
+        for z in ((rows * idle).conj(), columns)
+    )
+    return (rows * matmul(values, columns)).sum((-2, -1))
 
 
 def joint_marginal(values: Array, layout: Layout, sites: Sequence[int]) -> Array:
@@ -113,7 +151,7 @@ def joint_marginal(values: Array, layout: Layout, sites: Sequence[int]) -> Array
     ordered = sorted(sites)
     for site in ordered:  # Each product moves one site to the back, with all its labels.
         averages = jnp.asarray(layout.levels[site].averages(), values.dtype)
-        joint = _matmul(joint.reshape(len(averages), -1).T, averages)
+        joint = matmul(joint.reshape(len(averages), -1).T, averages)
     joint = joint.reshape((layout.levels[0].q ** 2,) * len(sites))
     return joint.transpose([ordered.index(site) for site in sites])
 

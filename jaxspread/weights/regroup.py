@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import native
+from ..arrays import matmul, namespace
+from ..kernels import host, native
 from ..kernels.backend import Backend
 from ..kernels.linear import native_on_cpu
 from ..paulis.levels import Levels
@@ -31,11 +33,13 @@ def _blocks(old: Sequence[Levels], new: Sequence[Levels]) -> Iterator[tuple[int,
         stop = min(start, stop - 1)
 
 
-def _contract(values: Array, left: int, matrix: np.ndarray, backend: Backend) -> Array:
+def _contract(values: Any, left: int, matrix: np.ndarray, backend: Backend) -> Any:
     view = backend.share(values.reshape(left, len(matrix), -1))
-    table = jnp.asarray(matrix, values.dtype)
+    table = matrix.astype(values.dtype)
     if view.shape[2] == 1:
-        return jnp.matmul(view[:, :, 0], table, precision="highest")
+        return matmul(view[:, :, 0], table)
+    if isinstance(view, np.ndarray):
+        return table.T @ view
     return backend.share(jnp.einsum("lar,ap->lpr", view, table, precision="highest"))
 
 
@@ -47,7 +51,7 @@ def _by_products(
     return values
 
 
-def regroup(values: Array, old: Layout, new: Layout, source: Backend, target: Backend) -> Array:
+def regroup(values: Any, old: Layout, new: Layout, source: Backend, target: Backend) -> Any:
     """A new array in the layout ``new``. Merged levels are summed; split ones are shared."""
     if source.mesh is not None:
         values = _by_products(values, old.levels, new.levels, source)
@@ -69,14 +73,34 @@ def regroup(values: Array, old: Layout, new: Layout, source: Backend, target: Ba
     return target.spread(values.reshape(Layout(tuple(merged), new.split).shape), *indices, *shares)
 
 
-def binary_distance(values: Array, layout: Layout, backend: Backend) -> Array:
-    """``||rho - B rho||_2``, where B evens out the non-identity labels of each site."""
+def binary_distance(values: Any, layout: Layout, backend: Backend) -> Any:
+    """``||rho - B rho||_2``, where B evens out the non-identity labels of each site.
+
+    A NumPy stack of states gives one distance for each.
+    """
     by_sites = functools.partial(_square_by_sites, layout=layout, backend=backend)
+    if isinstance(values, np.ndarray):
+        if is_lean(layout.levels, backend):
+            return np.sqrt(host.scatter(values, *_classes(layout)))
+        return np.sqrt([by_sites(state) for state in values])
     if is_lean(layout.levels, backend):
-        total = native_on_cpu(lambda x: _square_natively(x, layout), by_sites, values)
+        total = native_on_cpu(lambda x: native.scatter(x, *_classes(layout)), by_sites, values)
     else:
         total = by_sites(values)
     return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
+
+
+def form_distance(values: Any, layout: Layout, backend: Backend, form: Levels) -> Any:
+    """``||rho - P rho||_2``, where P evens out the labels within each level of ``form``."""
+    if form.is_binary:
+        return binary_distance(values, layout, backend)
+    if isinstance(values, np.ndarray) and values.ndim > 2:
+        return np.array([form_distance(state, layout, backend, form) for state in values])
+    even, both = ([x if x.count == 1 else change(x) for x in layout.levels] for change in (lambda _: form, form.__or__))
+    values = _by_products(values, layout.levels, both, backend)
+    excess = values.ravel() - _by_products(_by_products(values, both, even, backend), even, both, backend).ravel()
+    total, xp = _squared_norm(excess, Layout.balanced(both, backend.devices)), namespace(values)
+    return xp.where(total > 0, xp.sqrt(xp.where(total > 0, total, 1)), 0)
 
 
 def is_lean(levels: Sequence[Levels], backend: Backend) -> bool:
@@ -85,7 +109,9 @@ def is_lean(levels: Sequence[Levels], backend: Backend) -> bool:
     return covering and backend.build is not None and backend.mesh is None
 
 
-def _square_natively(values: Array, layout: Layout) -> Array:
+def _classes(layout: Layout) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The arguments of `native.scatter`."""
+
     def digit(site: int) -> np.ndarray:
         half = layout.halves[site >= layout.split]
         return (np.arange(layout.levels[site].count) > 0) * 2 ** (len(half) - 1 - half.index(site))
@@ -95,13 +121,14 @@ def _square_natively(values: Array, layout: Layout) -> Array:
         return np.append(1.0, sizes[1:] / sizes[1:].sum())
 
     pairs = zip(layout.tables(share, np.multiply, 1.0), layout.shares(), strict=True)
-    return native.scatter(values, layout.tables(digit, np.add, 0), list(map(np.stack, pairs)))
+    return layout.tables(digit, np.add, 0), list(map(np.stack, pairs))
 
 
 def _square_by_sites(values: Array, layout: Layout, backend: Backend) -> Array:
     """B is a product of commuting projections. So the square is a sum of what each site's removes
     in turn: no two large numbers are subtracted, and the state shrinks on the way."""
-    levels, total = list(layout.levels), jnp.zeros((), values.dtype)
+    xp = namespace(values)
+    levels, total = list(layout.levels), xp.zeros((), values.dtype)
     shard = entry_count(levels) // backend.devices
     # The sites that the devices share come last, when little is left to exchange.
     for site in (*layout.halves[1], *layout.halves[0][::-1]):
@@ -117,19 +144,19 @@ def _square_by_sites(values: Array, layout: Layout, backend: Backend) -> Array:
             )
         view = backend.share(values.reshape(entry_count(levels[:site]), here.count, -1))
         other = (np.arange(here.count) > 0)[None, :, None]
-        rest = jnp.where(other, view, 0).sum(1, keepdims=True)
+        rest = xp.where(other, view, 0).sum(1, keepdims=True)
         shares = (here.sizes / (here.q**2 - 1)).astype(values.dtype)[None, :, None]
-        excess = jnp.where(other, view - rest * shares, 0)
+        excess = xp.where(other, view - rest * shares, 0)
         total += _squared_norm(excess, Layout.balanced(levels, backend.devices))
-        values, levels[site] = jnp.concatenate([view[:, :1], rest], axis=1), here.projected()
+        values, levels[site] = xp.concatenate([view[:, :1], rest], axis=1), here.projected()
         # Labels that had no weight, and so no level, are filled from nothing.
         if missing := here.group.count(-1) / (here.q**2 - 1):
-            filled = jnp.where(other[:, :2], values, 0)
+            filled = xp.where(other[:, :2], values, 0)
             total += missing * _squared_norm(filled, Layout.balanced(levels, backend.devices))
     return total
 
 
 def _squared_norm(values: Array, layout: Layout) -> Array:
     """The sum over single strings of the squared weight."""
-    rows, columns = (jnp.asarray(table, values.dtype) for table in layout.shares())
+    rows, columns = (table.astype(values.dtype) for table in layout.shares())
     return ((values.reshape(layout.shape) ** 2 * columns[None, :]).sum(1) * rows).sum()

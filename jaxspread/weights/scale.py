@@ -1,10 +1,14 @@
 """Powers of two that are carried beside an array, so that a decaying echo cannot underflow."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from ..arrays import leading, namespace
 
 
 def _bits(dtype: Any) -> tuple[str, int, int]:
@@ -20,12 +24,23 @@ def power_of_two(exponent: Array, dtype: Any) -> Array:
     return jax.lax.bitcast_convert_type(biased << mantissa, jnp.finfo(dtype).dtype)
 
 
-def scaled(value: Array, exponent: Array | None) -> Array:
-    """``value * 2^exponent``. The factor comes in halves, since alone it may be out of range."""
+def scaled(value: Any, exponent: Any) -> Any:
+    """``value * 2^exponent``; the exponent may have the first axes of the value."""
     if exponent is None:
         return value
-    half = jnp.floor(exponent / 2)
+    if namespace(value, exponent) is np:
+        with np.errstate(over="ignore"):
+            return np.ldexp(value, leading(np.asarray(exponent).astype(np.int32), value))
+    exponent = leading(jnp.asarray(exponent), value)
+    half = jnp.floor(exponent / 2)  # The whole factor may be out of range.
     return value * power_of_two(half, value.dtype) * power_of_two(exponent - half, value.dtype)
+
+
+def logarithm(value: Any, exponent: Any) -> Any:
+    """The natural logarithm of ``value * 2^exponent``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        plain = namespace(value).log(value)
+    return plain if exponent is None else plain + math.log(2) * leading(exponent, plain)
 
 
 def magnitude(value: Array) -> Array:
@@ -41,6 +56,11 @@ def normalised(array: Array) -> tuple[Array, Array]:
     return array * power_of_two(-exponent, array.dtype), exponent
 
 
+def low_total(dtype: Any) -> float:
+    """Below this total weight, entries or their squares may soon vanish."""
+    return float(np.finfo(dtype).tiny) ** 0.25
+
+
 def shortfall(total: Array) -> Array:
-    """The `magnitude` of a total weight whose entries or their squares may soon vanish, else 0."""
-    return jnp.where(total < jnp.finfo(total.dtype).tiny ** 0.25, magnitude(total), 0)
+    """The `magnitude` of a total weight that is below `low_total`, else 0."""
+    return jnp.where(total < low_total(total.dtype), magnitude(total), 0)

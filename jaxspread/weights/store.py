@@ -1,7 +1,6 @@
 """What can be asked of the weights, however they are held."""
 
 import abc
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -11,14 +10,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ..arrays import namespace, trailing
 from ..checks import integer, is_traced
 from ..memory import require_memory
+from ..paulis.levels import Levels
 from ..paulis.parsing import parse_string
 from ..paulis.strings import String
-from .scale import scaled
+from .scale import logarithm, scaled
 
 Factors = Mapping[int, Any]
 """For some sites, one number for each label."""
+
+
+Scaled = tuple[Any, Any]
+"""A value, and an exponent of two for it or None."""
 
 
 class Store(eqx.Module):
@@ -62,8 +67,13 @@ class Store(eqx.Module):
     def _marginal(self, sites: tuple[int, ...]) -> Array: ...
 
     @abc.abstractmethod
-    def _product(self, factors: Factors) -> tuple[Array, Array | None]:
-        """The sum, and a further exponent for it."""
+    def _product(self, factors: Factors) -> Scaled: ...
+
+    @abc.abstractmethod
+    def _single_sites(self) -> Scaled: ...
+
+    @abc.abstractmethod
+    def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled: ...
 
     @abc.abstractmethod
     def _end(self, right: bool) -> Array: ...
@@ -72,11 +82,24 @@ class Store(eqx.Module):
     def _sizes(self) -> Array: ...
 
     @abc.abstractmethod
-    def _binary_distance(self) -> Array: ...
+    def _distance(self, form: Levels) -> Array: ...
 
     def _weight(self, string: String) -> Array:
         labels, each = dict(string), np.eye(self.q**2)
         return self.mean_of_product({site: each[labels.get(site, 0)] for site in range(self.sites)})
+
+    def _cuts(self) -> Scaled:
+        ends, unit = self._end(True), self._single_sites()[0][..., :1, 0]
+        inside = unit + namespace(ends).cumsum(ends[..., :-1], -1)
+        return inside * trailing(float(self.q) ** -np.arange(1, self.sites), inside), None
+
+    def _finish(self, found: Scaled, log: bool = False) -> Array:
+        value, more = found
+        if more is None or self.exponent is None:
+            more = self.exponent if more is None else more
+        else:
+            more = more + self.exponent
+        return (logarithm if log else scaled)(value, more)
 
     def __getitem__(self, string: Any) -> Array:
         """The weight of one string."""
@@ -94,9 +117,7 @@ class Store(eqx.Module):
 
     def log_total(self) -> Array:
         """The natural logarithm of `total`, which stays finite where that underflows."""
-        return jnp.log(self._total()) + math.log(2) * (
-            0 if self.exponent is None else self.exponent
-        )
+        return logarithm(self._total(), self.exponent)
 
     def site_marginals(self) -> Float[Array, "sites labels"]:
         """The weight of each label on each site."""
@@ -113,19 +134,25 @@ class Store(eqx.Module):
         require_memory(needed, f"a marginal on {len(chosen)} sites", "choose fewer sites")
         return scaled(self._marginal(chosen), self.exponent)
 
-    def _product_and_exponent(self, factors: Factors) -> tuple[Array, Array | None]:
+    def mean_of_product(self, factors: Factors, *, log: bool = False) -> Array:
+        """``Re sum_p rho_p prod_site factors[site][label of p on site]``, or its logarithm."""
         tables = {s: (jnp if is_traced(f) else np).asarray(f) for s, f in factors.items()}
         for site, table in tables.items():
             if not 0 <= site < self.sites or table.shape != (self.q**2,):
                 raise ValueError(f"give {self.q**2} factors for sites from 0 to {self.sites - 1}")
-        value, more = self._product(tables)
-        if more is None or self.exponent is None:
-            return value, self.exponent if more is None else more
-        return value, self.exponent + more
+        return self._finish(self._product(tables), log)
 
-    def mean_of_product(self, factors: Factors) -> Array:
-        """``Re sum_p rho_p prod_site factors[site][label of p on site]``."""
-        return scaled(*self._product_and_exponent(factors))
+    def single_site_weights(self) -> Float[Array, "sites labels"]:
+        """The weight of the string that has one label on one site, and the identity elsewhere."""
+        return self._finish(self._single_sites())
+
+    def overlap(self, strings: Sequence[String], factors: Any) -> Array:
+        """The sum of each factor times the weight of its string, given as (site, label) pairs."""
+        return self._finish(self._overlap(strings, factors))
+
+    def cuts(self, *, log: bool = False) -> Array:
+        """For k = 1 to ``sites - 1``: q^-k times the weight of strings within the first k sites."""
+        return self._finish(self._cuts(), log)
 
     def right_end(self) -> Float[Array, " sites"]:
         """The weight of strings whose highest non-identity site is each site."""
@@ -141,4 +168,10 @@ class Store(eqx.Module):
 
     def binary_distance(self) -> Array:
         """The 2-norm, over all strings, of the weights minus their `binary_projection`."""
-        return scaled(self._binary_distance(), self.exponent)
+        return self.form_distance(Levels.binary(self.q))
+
+    def form_distance(self, form: Levels) -> Array:
+        """The 2-norm of the weights minus their mean over each level of ``form``, on every site."""
+        if form.q != self.q or form.has_cross or min(form.group) < 0:
+            raise ValueError(f"a form gives each of the {self.q**2} labels a level, got {form}")
+        return scaled(self._distance(form), self.exponent)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -18,11 +19,18 @@ from ..paulis.levels import Levels
 from ..paulis.strings import String
 from . import reductions
 from .layout import Layout, entry_count
-from .regroup import binary_distance, regroup
+from .regroup import form_distance, regroup
 from .scale import magnitude, scaled
-from .store import Factors, Store
+from .store import Factors, Scaled, Store
 
 _compiled = eqx.filter_jit
+
+
+def overlap(values: Any, layout: Layout, backend: Backend, strings: Sequence[String], factors: Any) -> Any:
+    """`Store.overlap` for one state, or for a NumPy stack of them."""
+    rows, columns, shares = map(np.array, zip(*map(layout.locate, strings), strict=True))
+    found = reductions.entries(values, rows, columns, backend)
+    return (found * (factors * shares).astype(values.dtype)).sum(-1)
 
 
 class Weights(Store):
@@ -35,7 +43,7 @@ class Weights(Store):
     (1.0, 0.0)
     """
 
-    values: Float[Array, "rows columns"]
+    values: Any
     layout: Layout = eqx.field(static=True)
     backend: Backend = eqx.field(static=True)
     time: int = eqx.field(static=True)
@@ -43,7 +51,7 @@ class Weights(Store):
 
     def __init__(
         self,
-        values: Array,
+        values: Any,
         layout: Layout,
         backend: Backend | None = None,
         time: int = 0,
@@ -97,31 +105,48 @@ class Weights(Store):
         rows = _compiled(reductions.rows_of)(self.values, np.array([row], np.int32), self.backend)
         return scaled(rows[0, column] * share, self.exponent)
 
+    @property
+    def _diagonal(self) -> tuple[Array, Layout, Backend]:
+        """The weights alone, without cross terms, as the reductions take them."""
+        values, layout = self.layout.strip(jnp.asarray(self.values)), self.layout.diagonal
+        if layout is self.layout:
+            return values, layout, self.backend
+        return self.backend.replicate(values), layout, Backend(platform=self.backend.platform)
+
     @_compiled
     def _total(self) -> Array:
-        return self.backend.margins(self.values)[0].sum()
+        values, _, backend = self._diagonal
+        return backend.margins(values)[0].sum()
 
     @_compiled
     def _site_marginals(self) -> Array:
-        return reductions.site_marginals(self.values, self.layout, self.backend)
+        return reductions.by_label(reductions.site_sums(*self._diagonal), self.layout.diagonal)
 
+    @_compiled
+    def _single_sites(self) -> Scaled:
+        return reductions.single_sites(*self._diagonal), None
+
+    @_compiled
     def _marginal(self, sites: tuple[int, ...]) -> Array:
-        return _compiled(reductions.joint_marginal)(self.values, self.layout, sites)
+        return reductions.joint_marginal(*self._diagonal[:2], sites)
 
-    def _product(self, factors: Factors) -> tuple[Array, None]:
-        return reductions.product_mean(self.values, self.layout, factors), None
+    def _product(self, factors: Factors) -> Scaled:
+        return reductions.product_mean(*self._diagonal[:2], factors), None
+
+    def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:
+        return overlap(self.values, self.layout, self.backend, strings, factors), None
 
     @_compiled
     def _end(self, right: bool) -> Array:
-        return reductions.end_density(self.values, self.layout, self.backend, right)
+        return reductions.end_density(*self._diagonal, right)
 
     @_compiled
     def _sizes(self) -> Array:
-        return reductions.size_distribution(self.values, self.layout)
+        return reductions.size_distribution(*self._diagonal[:2])
 
     @_compiled
-    def _binary_distance(self) -> Array:
-        return binary_distance(self.values, self.layout, self.backend)
+    def _distance(self, form: Levels) -> Array:
+        return form_distance(*self._diagonal, form)
 
     def astype(self, dtype: np.dtype) -> "Weights":
         """These weights in another precision. Their scale is taken out before any is rounded."""
@@ -162,22 +187,16 @@ class Weights(Store):
             raise ValueError(
                 "largest returns text, so it needs one run, outside jit, grad and vmap"
             )
-        found = _compiled(reductions.largest_entries)(self.values, self.layout, self.backend, count)
+        values, layout, backend = self._diagonal
+        found = _compiled(reductions.largest_entries)(values, layout, backend, count)
         exponent = 0 if self.exponent is None else int(self.exponent)
         strings = (
             (name, math.ldexp(weight, exponent))
             for weight, row, column in zip(*(np.asarray(a).tolist() for a in found), strict=True)
             if weight > 0
-            for name in self._names(row * self.layout.shape[1] + column)
+            for name in _names(layout, row * layout.shape[1] + column)
         )
         return list(itertools.islice(strings, count))
-
-    def _names(self, entry: int) -> Iterator[str]:
-        choices = []
-        for site in reversed(self.layout.active):
-            entry, level = divmod(entry, self.levels[site].count)
-            choices.append([(site, a) for a, g in enumerate(self.levels[site].group) if g == level])
-        return (string_name(string, self.q) for string in itertools.product(*choices[::-1]))
 
     def __repr__(self) -> str:
         if not hasattr(self.values, "dtype"):
@@ -198,3 +217,12 @@ class Weights(Store):
                 ),
             ]
         )
+
+
+def _names(layout: Layout, entry: int) -> Iterator[str]:
+    """The strings that share one entry."""
+    choices, q = [], layout.levels[0].q
+    for site in reversed(layout.active):
+        entry, level = divmod(entry, layout.levels[site].count)
+        choices.append([(site, a) for a, g in enumerate(layout.levels[site].group) if g == level])
+    return (string_name(string, q) for string in itertools.product(*choices[::-1]))

@@ -195,12 +195,12 @@ def test_a_library_that_does_not_load(monkeypatch):
         with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             patch.setattr(target, name, value)
-            native._library.cache_clear()
+            native.library.cache_clear()
             try:
                 assert js.evolve(RING, "X4", 1).kernel == "xla"
                 assert_close(js.butterfly_velocity(js.Haar(), 0), 0.6)
             finally:
-                native._library.cache_clear()
+                native.library.cache_clear()
         assert len(caught) == 1 and "does not load" in str(caught[0].message)
 
 
@@ -278,13 +278,13 @@ def test_the_guard_counts_forward_derivatives(monkeypatch):
 
 
 def test_a_run_with_the_autotuner_off(monkeypatch):
-    expected, asked, compiled = js.evolve(RING, "X4", 2)["otoc"], [], exact._compiled
+    expected, asked, compiled = js.evolve(RING, "X4", 2)["otoc"], [], in_xla._compiled
 
     def noted(function, donate, autotune):
         asked.append(autotune)
         return compiled(function, donate, autotune)
 
-    monkeypatch.setattr(exact, "_compiled", noted)
+    monkeypatch.setattr(in_xla, "_compiled", noted)
     monkeypatch.setattr(js.Plan, "autotunes", False)
     assert_close(js.evolve(RING, "X4", 2)["otoc"], expected)
     assert asked and not any(asked)

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 #include <limits>
 #include <vector>
 
@@ -32,95 +33,130 @@ double dot(const Values& a, const Values& b) {
 
 double ratio(double a, double b) { return b == 0 ? 0 : a / b; }
 
+// N is the number of levels, or 0 if that is known only at run time.
+template <int N>
 class Operator {
  public:
-  explicit Operator(const FrontSystem& system)
-      : s_(system), site_{s_.identity_share, 1 - s_.identity_share},
-        before_(3 * s_.size), moved_(3 * s_.size), anchor_(s_.size, 1.0) {
-    for (int a = 0; a < 3; ++a) {
-      for (int p = 0; p < 3; ++p) g_[a][p] = s_.transposed ? s_.rates[p + 1][a + 1] : s_.rates[a + 1][p + 1];
+  explicit Operator(const FrontSystem& system) : s_(system), levels_(s_.bulk.size()), anchor_{1.0} {
+    const Index n = levels(), pairs = n * n, g = pairs - 1;
+    // Behind the end the right site of a gate is the slower index.
+    auto mirrored = [n](Index pair) { return pair % n * n + pair / n; };
+    auto rate = [&](Index a, Index p) { return s_.rates[s_.transposed ? p * pairs + a : a * pairs + p]; };
+    for (Index k = 0; k < g * g; ++k) {
+      own_.push_back(rate(k / g + 1, k % g + 1));
+      behind_.push_back(rate(mirrored(k / g + 1), mirrored(k % g + 1)));
     }
-    for (Index filled = 1; filled < s_.size; filled *= 2) {
-      for (Index k = 0; k < filled; ++k) {
-        anchor_[filled + k] = anchor_[k] * site_[1];
-        anchor_[k] *= site_[0];
+    for (Index depth = 0; depth <= s_.order; ++depth) {
+      const bool end = depth == s_.order;
+      Values longer;
+      for (Index level = end; level < n; ++level) {
+        for (double rest : anchor_) longer.push_back(rest * s_.bulk[level] / (end ? 1 - s_.bulk[0] : 1));
       }
+      anchor_ = longer;
     }
+    size_ = anchor_.size() / (n - 1), before_.resize(g * size_), moved_.resize(g * size_);
   }
 
   void operator()(const Values& x, Values& out) {
-    const Index n = s_.size;
-    const double *ahead = x.data(), *behind = ahead + n;
-    double *top = out.data(), *bottom = top + n;
+    const Index n = levels(), length = anchor_.size();
+    const double *ahead = x.data(), *behind = ahead + length, *site = s_.bulk.data();
+    double *top = out.data(), *bottom = top + length, sum = 0;
     // The rescaling is a symmetric 2x2 matrix between the rows.
     const double same = 0.5 / s_.scale + 0.25, other = 0.5 / s_.scale - 0.25;
-    double sum = 0;
-    if (s_.transposed) {
-      for (Index k = 0; k < n; ++k) {
-        const double advanced = same * ahead[k] + other * behind[k];
-        before_[outer(2 * k)] = before_[outer(2 * k + 1)] = advanced;
-        before_[3 * k + 1] = other * ahead[k] + same * behind[k];
+    each([&](Index k, Index alone, auto paired) {
+      if (s_.transposed) {
+        for (Index far = 0; far < n; ++far) before_[paired(far)] = same * ahead[k] + other * behind[k];
+        before_[alone] = other * ahead[k] + same * behind[k];
         sum += anchor_[k] * (ahead[k] + behind[k]) / 2;
-      }
-    } else {
-      for (Index k = 0; k < n; ++k) {
-        before_[outer(2 * k)] = behind[k] * site_[0];
-        before_[outer(2 * k + 1)] = behind[k] * site_[1];
-        before_[3 * k + 1] = ahead[k];
+      } else {
+        for (Index far = 0; far < n; ++far) before_[paired(far)] = behind[k] * site[far];
+        before_[alone] = ahead[k];
         sum += (ahead[k] + behind[k]) / 2;
       }
-    }
-    apply_gates(before_.data(), moved_.data(), n);
-    for (Index k = 0; k < n; ++k) {
-      const double low = moved_[outer(2 * k)], high = moved_[outer(2 * k + 1)], middle = moved_[3 * k + 1];
-      const double swap = (ahead[k] - behind[k]) / 2;
+    });
+    apply_gates(before_.data(), moved_.data(), size_);
+    each([&](Index k, Index alone, auto paired) {
+      const double swap = (ahead[k] - behind[k]) / 2, middle = moved_[alone];
+      double outer = 0;
+      for (Index far = 0; far < n; ++far) outer += moved_[paired(far)] * (s_.transposed ? site[far] : 1);
       if (s_.transposed) {
         top[k] = sum + swap - middle;
-        bottom[k] = sum - swap - (low * site_[0] + high * site_[1]);
+        bottom[k] = sum - swap - outer;
       } else {
-        top[k] = sum * anchor_[k] + swap - (same * (low + high) + other * middle);
-        bottom[k] = sum * anchor_[k] - swap - (other * (low + high) + same * middle);
+        top[k] = sum * anchor_[k] + swap - (same * outer + other * middle);
+        bottom[k] = sum * anchor_[k] - swap - (other * outer + same * middle);
+      }
+    });
+  }
+
+ private:
+  Index levels() const { return N ? N : levels_; }
+
+  // The end's gate is the fastest index, without II. For each entry of a row, this gives the place
+  // where the end is alone on the left site, and those where it is on the right one, by the level
+  // of the farthest site.
+  template <typename Body>
+  void each(Body body) const {
+    const Index n = levels(), g = n * n - 1, rest = size_ / n;
+    for (Index end = 1; end < n; ++end) {
+      if (size_ == 1) body(end - 1, end * n - 1, [=](Index far) { return far * n + end - 1; });
+      for (Index near = 0; near < n; ++near) {
+        for (Index k = 0, first = near * rest; k < rest; ++k) {
+          body((end - 1) * size_ + first + k, g * (first + k) + end * n - 1,
+               [=](Index far) { return g * (k * n + far) + near * n + end - 1; });
+        }
       }
     }
   }
 
- private:
-  // The end's gate is the fastest index: IX, XI, XX. This finds entry k of IX followed by XX.
-  Index outer(Index k) const { return k < s_.size ? 3 * k : 3 * (k - s_.size) + 2; }
-
   // moved = before * (the product of all gates - 1), depth first so as to stay in the cache.
   void apply_gates(const double* __restrict before, double* __restrict moved, Index size) const {
-    double g[3][3];
-    std::copy_n(&g_[0][0], 9, &g[0][0]);
-    if (size <= 4) {
-      for (Index k = 0; k < 3 * size; k += 3) {
-        for (int p = 0; p < 3; ++p) {
-          moved[k + p] = before[k] * g[0][p] + before[k + 1] * g[1][p] + before[k + 2] * g[2][p];
+    const Index pairs = levels() * levels(), g = pairs - 1;
+    const double *__restrict own = own_.data(), *__restrict w = behind_.data();
+    if (size <= pairs) {
+      for (Index k = 0; k < g * size; k += g) {
+        for (Index p = 0; p < g; ++p) {
+          double sum = 0;
+          for (Index a = 0; a < g; ++a) sum += before[k + a] * own[a * g + p];
+          moved[k + p] = sum;
         }
       }
       if (size == 1) return;
     }
-    const Index step = 3 * size / 4;
-    for (int a = 0; a < 4 && size > 4; ++a) apply_gates(before + a * step, moved + a * step, size / 4);
-    // The right site of these gates is the slower index, so their order is II, XI, IX, XX.
-    double *__restrict y = moved + step, *__restrict x = y + step, *__restrict z = x + step;
-    for (Index k = 0; k < step; ++k) {
-      const double a = before[2 * step + k] + x[k], b = before[step + k] + y[k];
-      const double c = before[3 * step + k] + z[k];
-      x[k] += a * g[0][0] + b * g[1][0] + c * g[2][0];
-      y[k] += a * g[0][1] + b * g[1][1] + c * g[2][1];
-      z[k] += a * g[0][2] + b * g[1][2] + c * g[2][2];
+    const Index step = g * size / pairs;
+    for (Index a = 0; a < pairs && size > pairs; ++a) apply_gates(before + a * step, moved + a * step, size / pairs);
+    double fixed[N ? N * N : 1];
+    Values flexible(N ? 0 : g);
+    double* __restrict now = N ? fixed : flexible.data();
+#pragma GCC ivdep
+    for (Index k = step; k < 2 * step; ++k) {
+      for (Index a = 0; a < g; ++a) now[a] = before[a * step + k] + moved[a * step + k];
+      for (Index p = 0; p < g; ++p) {
+        double sum = now[0] * w[p];
+        for (Index a = 1; a < g; ++a) sum += now[a] * w[a * g + p];
+        moved[p * step + k] += sum;
+      }
     }
   }
 
-  const FrontSystem s_;
-  const double site_[2];
-  double g_[3][3];
-  Values before_, moved_, anchor_;
+  const FrontSystem& s_;
+  Index levels_, size_;
+  Values own_, behind_, before_, moved_, anchor_;
 };
 
+using Apply = std::function<void(const Values&, Values&)>;
+
+Apply operator_for(const FrontSystem& system) {
+  switch (system.bulk.size()) {
+    case 2: return Operator<2>(system);
+    case 3: return Operator<3>(system);
+    case 4: return Operator<4>(system);
+    default: return Operator<0>(system);
+  }
+}
+
 // Adds to x the best correction from a Krylov space of the residual: one cycle of GMRES.
-void minimise_residual(Operator& apply, Values& x, const Values& residual, double goal, int most) {
+void minimise_residual(const Apply& apply, Values& x, const Values& residual, double goal, int most) {
   const std::size_t n = x.size();
   std::vector<Values> basis{residual}, columns;
   Values target{std::sqrt(dot(residual, residual))}, cosines, sines;
@@ -152,12 +188,19 @@ void minimise_residual(Operator& apply, Values& x, const Values& residual, doubl
 
 }  // namespace
 
+Index density_length(Index levels, Index order) {
+  if (levels < 2 || levels > 256 || order < 0 || order % 2 || order * std::log2(levels) > 40) return 0;
+  Index length = 2 * (levels - 1);
+  while (order--) length *= levels;
+  return length;
+}
+
 bool solve_front(const FrontSystem& system, double* values) {
-  const std::size_t n = 2 * system.size;
+  const std::size_t n = density_length(system.bulk.size(), system.order);
   double size = 0;
   for (std::size_t k = 0; k < n; ++k) size = std::max(size, std::abs(values[k]));
   for (std::size_t k = 0; k < n && size > 0; ++k) values[k] /= size;
-  Operator apply(system);
+  const Apply apply = operator_for(system);
   Values x(n), residual(values, values + n), shadow, direction, image(n), turned(n);
   const double norm = dot(residual, residual);
   auto within = [&](double bound) { return dot(residual, residual) <= bound * bound * (norm + dot(x, x)); };

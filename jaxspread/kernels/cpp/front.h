@@ -1,17 +1,22 @@
 // The linear solve of front/stationary.py, for CPUs. That file explains the system, and holds
 // the XLA twin against which this is tested.
 #pragma once
+#include <vector>
+
 #include "work.h"
 
 namespace jaxspread {
 
 struct FrontSystem {
-  double rates[4][4];
+  std::vector<double> rates;  // Between pairs of levels, row by row.
+  std::vector<double> bulk;   // The share of each level in a scrambled site.
   double scale;
-  double identity_share;  // Of a site in the bulk: 1 / q^2.
-  Index size;             // 2^order, with an even order. A density has twice as many entries.
+  Index order;
   bool transposed;
 };
+
+// The entries of a density, or 0 if there is none with these levels and this order.
+Index density_length(Index levels, Index order);
 
 // Overwrites the right-hand side with the solution. Returns false if the solve failed.
 bool solve_front(const FrontSystem& system, double* values);

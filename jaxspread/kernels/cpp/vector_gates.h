@@ -65,29 +65,35 @@ void two_triples(V* data, Index outer, Index inner, Index count, const T* first,
 constexpr int swapped(int p) { return (p & 5) << 1 | (p & 10) >> 1; }
 
 // `Uniform` is for a matrix whose columns all have the same coefficients, as without noise.
+// `entry(a)` is the gate's entry a.
+template <bool Uniform, typename V, typename Entry, typename T>
+INLINE void walsh_at(Entry entry, const T* __restrict w) {
+  V h[16];
+  UNROLL for (int a = 1; a < 16; ++a) h[a] = entry(a);
+  h[0] = h[1], h[1] = -h[1];  // The first butterfly, with input 0 left out.
+  UNROLL for (int level = 0; level < 4; ++level) {
+    UNROLL for (int a = level ? 0 : 2; a < 16; ++a) {
+      if (a >> level & 1) continue;
+      V low = h[a], high = h[a | 1 << level];
+      h[a] = low + high;
+      h[a | 1 << level] = low - high;
+    }
+  }
+  const T own = w[3], sign = w[5];
+  const V shared = h[0] * w[4] + V{};  // A bare product would be fused into each of its uses.
+  asm volatile("" ::: "memory");       // Reading the inputs again is cheaper than spilling them.
+  UNROLL for (int p = 1; p < 16; ++p) {
+    V& x = entry(p);
+    if (Uniform) x = x * own + (h[swapped(p)] * sign + shared);
+    else x = x * w[3 * p] + (h[swapped(p)] * w[3 * p + 2] + h[0] * w[3 * p + 1]);
+  }
+}
+
 template <bool Uniform, typename V, typename T>
 void walsh(V* data, Index stride, Index count, const T* __restrict w) {
-  const V own = V{} + w[3], all = V{} + w[4], sign = V{} + w[5];
   for (V* at = data; at < data + count; ++at) {
-    V h[16];
-    const V* from = at;
-    UNROLL for (int a = 1; a < 16; ++a) h[a] = *(from = next(from, stride));
-    h[0] = h[1], h[1] = -h[1];  // The first butterfly, with input 0 left out.
-    UNROLL for (int level = 0; level < 4; ++level) {
-      UNROLL for (int a = level ? 0 : 2; a < 16; ++a) {
-        if (a >> level & 1) continue;
-        V low = h[a], high = h[a | 1 << level];
-        h[a] = low + high;
-        h[a | 1 << level] = low - high;
-      }
-    }
-    const V shared = h[0] * all + V{};  // A bare product would be fused into each of its uses.
-    V* to = at;
-    UNROLL for (int p = 1; p < 16; ++p) {
-      to = next(to, stride);
-      if (Uniform) *to = *to * own + (h[swapped(p)] * sign + shared);
-      else *to = *to * w[3 * p] + (h[swapped(p)] * w[3 * p + 2] + h[0] * w[3 * p + 1]);
-    }
+    V* last = at;  // The entries are asked for in order, from 1.
+    walsh_at<Uniform, V>([&](int a) -> V& { return *(last = next(a == 1 ? at : last, stride)); }, w);
   }
 }
 
@@ -125,33 +131,35 @@ struct QutritPairs {
   }
 };
 
+template <typename V, typename Entry, typename T>
+INLINE void fourier_at(Entry entry, const T* __restrict w) {
+  static constexpr QutritPairs kPairs;
+  V h[81];
+  for (int third = 0; third < 81; third += 27) {
+    for (int ninth = third; ninth < third + 27; ninth += 9) {
+      V x[9];
+      UNROLL for (int a = 0; a < 9; ++a) x[a] = entry(ninth + a);
+      if (ninth == 0) x[0] = V{};
+      UNROLL for (int a = 0; a < 9; a += 3) join_thirds<T, 1>(x + a);
+      join_thirds<T, 3>(x);
+      UNROLL for (int a = 0; a < 9; ++a) h[ninth + a] = x[a];
+    }
+    join_thirds<T, 9>(h + third);
+  }
+  join_thirds<T, 27>(h);
+  const V total = h[0];
+  for (const QutritPair& pair : kPairs.all) {
+    V &first = entry(pair.index), &second = entry(pair.opposite);
+    const V x = first, y = second, re = h[pair.real], im = h[pair.imaginary];
+    const T *u = w + 5 * pair.index, *v = w + 5 * pair.opposite;
+    first = total * u[2] + re * u[3] + im * u[4] + y * u[1] + x * u[0];
+    second = total * v[2] + re * v[3] - im * v[4] + x * v[1] + y * v[0];
+  }
+}
+
 template <typename V, typename T>
 void fourier(V* data, Index stride, Index count, const T* __restrict w) {
-  static constexpr QutritPairs kPairs;
-  for (V* at = data; at < data + count; ++at) {
-    V h[81];
-    const V* from = at;
-    for (V* third = h; third < h + 81; third += 27) {
-      for (V* ninth = third; ninth < third + 27; ninth += 9) {
-        V x[9];
-        UNROLL for (int a = 0; a < 9; ++a, from = next(from, stride)) x[a] = *from;
-        if (ninth == h) x[0] = V{};
-        UNROLL for (int a = 0; a < 9; a += 3) join_thirds<T, 1>(x + a);
-        join_thirds<T, 3>(x);
-        UNROLL for (int a = 0; a < 9; ++a) ninth[a] = x[a];
-      }
-      join_thirds<T, 9>(third);
-    }
-    join_thirds<T, 27>(h);
-    const V total = h[0];
-    for (const QutritPair& pair : kPairs.all) {
-      V &first = at[pair.index * stride], &second = at[pair.opposite * stride];
-      const V x = first, y = second, re = h[pair.real], im = h[pair.imaginary];
-      const T *u = w + 5 * pair.index, *v = w + 5 * pair.opposite;
-      first = total * u[2] + re * u[3] + im * u[4] + y * u[1] + x * u[0];
-      second = total * v[2] + re * v[3] - im * v[4] + x * v[1] + y * v[0];
-    }
-  }
+  for (V* at = data; at < data + count; ++at) fourier_at<V>([=](int a) -> V& { return at[a * stride]; }, w);
 }
 
 template <int Width, typename V, typename T>
@@ -184,6 +192,25 @@ void general(V* data, Index stride, Index count, Index size, const T* w, V* scra
     general_at<kWidth>(data + done, stride, size, w, scratch);
   }
   for (; done < count; ++done) general_at<1>(data + done, stride, size, w, scratch);
+}
+
+template <typename V, typename T>
+INLINE void apply_gate(const Gate<T>& gate, V* data, Index stride, Index count, V* scratch) {
+  const T* w = gate.coefficients;
+  switch (gate.form) {
+    case Form::kWalsh:
+      return walsh<false>(data, stride, count, w);
+    case Form::kUniform:
+      return walsh<true>(data, stride, count, w);
+    case Form::kFourier:
+      return fourier(data, stride, count, w);
+    case Form::kTriple:
+      return small<3>(data + stride, stride, count, w);
+    case Form::kSmall:
+      return gate.size == 2 ? small<2>(data, stride, count, w) : small<4>(data, stride, count, w);
+    case Form::kGeneral:
+      return general(data + gate.first * stride, stride, count, gate.size - gate.first, w, scratch);
+  }
 }
 
 }  // namespace

@@ -1,7 +1,8 @@
 // The inner loops, compiled once for each INSTRUCTION_SET with its VECTOR_BYTES.
 #include <cstring>
 
-#include "vector_gates.h"
+#include "vector_steps.h"
+#include "vector_walk.h"
 
 namespace jaxspread {
 namespace {
@@ -109,7 +110,7 @@ void copy_transposed(const Pass<T>& pass, T* state, const Index* starts, Index c
 template <bool In, typename T>
 void copy_rows(const Pass<T>& pass, T* base, Index count, Vector<T>* buffer) {
   constexpr int n = kLanes<T>;
-  const Index whole = count / n, rest = count % n, rows = pass.rows;
+  const Index whole = count / n, rest = count % n, rows = pass.rows, step = pass.vector_step;
   const Index *from = pass.state_offsets, *to = pass.buffer_offsets;
   const Index ahead = 1 + 2048 / (count * sizeof(T));  // Hardware does not foresee the jumps.
   for (Index row = 0; row < rows; ++row) {
@@ -118,31 +119,12 @@ void copy_rows(const Pass<T>& pass, T* base, Index count, Vector<T>* buffer) {
     Vector<T>* slot = buffer + to[row];
     for (Index k = 0; k < whole; ++k) {
       __builtin_prefetch(next + k * n, 0, 2);
-      if (In) slot[k] = load(at + k * n);
-      else store(at + k * n, slot[k]);
+      if (In) slot[k * step] = load(at + k * n);
+      else store(at + k * n, slot[k * step]);
     }
     if (rest == 0) continue;
-    if (In) slot[whole] = load(at + whole * n, rest);
-    else store(at + whole * n, slot[whole], rest);
-  }
-}
-
-template <typename T>
-INLINE void apply_gate(const Gate<T>& gate, Vector<T>* data, Index stride, Index count, Vector<T>* scratch) {
-  const T* w = gate.coefficients;
-  switch (gate.form) {
-    case Form::kWalsh:
-      return walsh<false>(data, stride, count, w);
-    case Form::kUniform:
-      return walsh<true>(data, stride, count, w);
-    case Form::kFourier:
-      return fourier(data, stride, count, w);
-    case Form::kTriple:
-      return small<3>(data + stride, stride, count, w);
-    case Form::kSmall:
-      return gate.size == 2 ? small<2>(data, stride, count, w) : small<4>(data, stride, count, w);
-    case Form::kGeneral:
-      return general(data + gate.first * stride, stride, count, gate.size - gate.first, w, scratch);
+    if (In) slot[whole * step] = load(at + whole * n, rest);
+    else store(at + whole * n, slot[whole * step], rest);
   }
 }
 
@@ -172,15 +154,48 @@ void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scra
   }
 }
 
+template <bool In, typename T>
+void copy(const Pass<T>& pass, T* state, const Place& place, Vector<T>* buffer) {
+  if (pass.run) copy_transposed<In>(pass, state, place.starts, place.count, buffer);
+  else copy_rows<In>(pass, state + place.starts[0], place.count, buffer);
+}
+
 template <typename T>
-void tile(const Pass<T>& pass, T* state, const Index* starts, Index count, void* memory) {
+void tile(const Pass<T>& pass, T* state, const Place& place, void* memory) {
   auto* buffer = static_cast<Vector<T>*>(memory);
-  if (pass.direct) return apply_from(pass, 0, reinterpret_cast<Vector<T>*>(state + starts[0]), buffer);
-  if (pass.run) copy_transposed<true>(pass, state, starts, count, buffer);
-  else copy_rows<true>(pass, state + starts[0], count, buffer);
+  if (pass.direct) return apply_from(pass, 0, reinterpret_cast<Vector<T>*>(state + place.starts[0]), buffer);
+  copy<true>(pass, state, place, buffer);
   apply_from(pass, 0, buffer, buffer + pass.buffer_vectors);
-  if (pass.run) copy_transposed<false>(pass, state, starts, count, buffer);
-  else copy_rows<false>(pass, state + starts[0], count, buffer);
+  copy<false>(pass, state, place, buffer);
+}
+
+template <typename T>
+void add_tile(const Pass<T>& pass, Index count, const Vector<T>* buffer, Vector<T>* sums) {
+  const Index width = (count + kLanes<T> - 1) / kLanes<T>, step = pass.vector_step;
+  Vector<T> used{};  // Spare lanes of a transposed tile repeat lane 0.
+  for (int k = 0; k < kLanes<T>; ++k) used[k] = k < count;
+  for (Index row = 0; row < pass.rows; ++row) {
+    const Vector<T>* slot = buffer + pass.buffer_offsets[row];
+    Vector<T> sum = slot[0];
+    for (Index k = 1; k < width; ++k) sum += slot[k * step];
+    sums[row] += sum * used;
+  }
+}
+
+template <typename T>
+void block(const Pass<T>& pass, const Group<T>* groups, Index count, T* state, const Place& place,
+           void* memory, void* sums) {
+  auto* buffer = static_cast<Vector<T>*>(memory);
+  copy<true>(pass, state, place, buffer);
+  if (sums) add_tile(pass, place.count, buffer, static_cast<Vector<T>*>(sums));
+  for (const Group<T>* group = groups; group < groups + count; ++group) {
+    for (Index k = 0; k < group->place_count; ++k) {
+      for (Index s = 0; s < group->step_count; ++s) {
+        apply_step(group->steps[s], static_cast<char*>(memory) + group->places[k], buffer + pass.buffer_vectors);
+      }
+    }
+  }
+  copy<false>(pass, state, place, buffer);
 }
 
 // Sums of at most 16 entries are in the state's own precision; longer ones are in double.
@@ -236,7 +251,7 @@ void margins(const T* state, Index rows, Index columns, double* row_sums, double
 namespace INSTRUCTION_SET {
 template <typename T>
 Loops<T> loops() {
-  return {kLanes<T>, tile<T>, margins<T>};
+  return {kLanes<T>, {walk_gate, walk_damp, walk_count, walk_survey}, tile<T>, block<T>, margins<T>};
 }
 template Loops<float> loops<float>();
 template Loops<double> loops<double>();

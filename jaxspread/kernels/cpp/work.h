@@ -52,15 +52,65 @@ struct Pass {
   Index buffer_vectors;
   Index run;    // If not 0, this many rows are adjacent in the state and lanes need a transpose.
   Index width;  // Vectors in a row.
+  Index vector_step;  // Between those vectors in the buffer.
   bool direct;  // If so there is no buffer, and `strides` are in the state.
+};
+
+// Where a tile lies: one offset per lane if the pass transposes, else one in all. `count` is the
+// number of lanes that hold data.
+struct Place {
+  Index starts[kMaxLanes], count;
+};
+
+// One gate of a block. It acts at each of `bases`, on the entries that lie `entries` further on.
+// Both are in bytes.
+template <typename T>
+struct Step {
+  Gate<T> gate;
+  const std::int32_t *bases, *entries;
+  Index count;
+};
+
+// Successive steps on a few sites. They are repeated at each of `places`, in bytes.
+template <typename T>
+struct Group {
+  const Step<T>* steps;
+  const std::int32_t* places;
+  Index step_count, place_count;
+};
+
+// One cell of Walker's alias table: the two levels to take below `threshold`, and those above.
+struct Alias {
+  std::uint32_t threshold;
+  std::uint8_t below[2], above[2];
+};
+
+// The state of 16 generators, each xoshiro128++ (Blackman and Vigna, arXiv:1805.01407).
+struct Generators {
+  std::uint32_t words[4][16];
+};
+
+// What a sweep over the sites has found of each sample so far.
+struct Survey {
+  std::int32_t *size, *right, *left;
+};
+
+// Each takes the level of one site in `count` samples.
+struct WalkLoops {
+  // A row of the table has 2^bits cells. The second site has `levels` levels.
+  void (*gate)(std::uint8_t* first, std::uint8_t* second, Index count, const Alias*, int levels, int bits, Generators&);
+  void (*damp)(const std::uint8_t*, Index count, std::uint8_t level, double factor, double* weights);
+  Index (*count)(const std::uint8_t*, Index count, std::uint8_t level);
+  void (*survey)(const std::uint8_t*, Index count, std::int32_t site, const Survey&);
 };
 
 template <typename T>
 struct Loops {
   int lanes;
-  // `starts` has one offset per lane if the pass transposes, else one in all. `count` is the
-  // number of lanes that hold data.
-  void (*tile)(const Pass<T>&, T* state, const Index* starts, Index count, void* buffer);
+  WalkLoops walk;
+  void (*tile)(const Pass<T>&, T* state, const Place&, void* buffer);
+  // Unless `sums` is null, it has one vector for each row, to which the tile is added on its way in.
+  void (*block)(const Pass<T>&, const Group<T>*, Index groups, T* state, const Place&, void* buffer, void* sums);
   // Adds `rows` rows to `column_sums` and writes their own sums.
   void (*margins)(const T* state, Index rows, Index columns, double* row_sums, double* column_sums);
 };

@@ -38,7 +38,7 @@ def run(*command, **options):
 def objects(tmp_path_factory):
     folder = tmp_path_factory.mktemp("objects")
     sources = {name: [CPP / f"{name}.cc"] for name in ("handlers", "passes", "gates", "front")}
-    sources["driver"] = [ROOT / "checks" / "random_layers.cc"]
+    sources["driver"] = [ROOT / "system_tests" / "random_layers.cc"]
     for name, (size, *flags) in BUILDS.items():
         sources[name] = [
             CPP / "vector_loops.cc",

@@ -1,0 +1,162 @@
+"""Every public name. `jaxspread` offers them all."""
+
+from . import gates, plot
+from .checks import AccuracyWarning
+from .circuits.circuit import Circuit
+from .circuits.lattices import brickwork, grid
+from .circuits.noise import Depolarizing, PauliChannel
+from .ensembles.base import Ensemble
+from .ensembles.binary import FromBinaryTransition
+from .ensembles.brownian import Brownian
+from .ensembles.empirical import FromSamples
+from .ensembles.haar import Haar
+from .ensembles.invariant import Coefficients, Moments, UnitaryInvariant
+from .ensembles.mixture import Mixture
+from .ensembles.moments import FromMoments
+from .ensembles.poisson import Poisson
+from .ensembles.spectrum import FixedSpectrum
+from .ensembles.twirls import LocalTwirl, PauliTwirl
+from .ensembles.unitaries import nearest_unitary
+from .evolution.evolve import evolve
+from .evolution.plan import Plan, plan
+from .evolution.result import Run
+from .exporting import export
+from .files.gate_files import read_gate
+from .files.netcdf import load, save
+from .front.closed_forms import continuous_limit, large_q_limit, order_zero
+from .front.otoc import front_otoc
+from .front.relaxation import measured_decay, relaxation_time, singular_values
+from .front.transport import butterfly_velocity, diffusion_constant, front_transport
+from .front.wall import DomainWall, domain_wall
+from .mps.state import MatrixProduct
+from .paulis.labels import pauli_matrices
+from .paulis.levels import Levels
+from .sampling.strings import StringSamples, sample_strings
+from .studies.optimize import Optimization, optimize
+from .studies.repeat import repeat
+from .studies.sweep import sweep
+from .studies.validate import validate
+from .studies.validation import Validation
+from .version import __version__
+from .weights.observables import (
+    OTOC,
+    BinaryDistance,
+    LeftEnd,
+    LogTotalWeight,
+    Normalized,
+    Observable,
+    Occupation,
+    RightEnd,
+    SizeDistribution,
+    TotalWeight,
+)
+from .weights.store import Store
+from .weights.tensor import Weights
+
+from .circuits.chips import from_coupling_map, heavy_hex, sycamore
+from .circuits.lattices import all_to_all, staircase
+from .ensembles.coherent import ChargeConserving, GateSet, PhaseTwirl, TwoCopy
+from .ensembles.single_site import SiteGate
+from .ensembles.symmetry_classes import COE, CSE, Orthogonal, OrthogonalInvariant, Symplectic, SymplecticInvariant
+from .states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from .states.product import ProductState
+from .states.weights import StateWeights
+from .weights.observables import ChargeWeight, FormDistance, ShadowEigenvalue
+from .weights.sizes import SizeWeights
+
+__all__ = [
+    "AccuracyWarning",
+    "AnnealedEntropy",
+    "BinaryDistance",
+    "Brownian",
+    "COE",
+    "CSE",
+    "ChargeConserving",
+    "ChargeWeight",
+    "Circuit",
+    "Coefficients",
+    "Collision",
+    "Depolarizing",
+    "DomainWall",
+    "Ensemble",
+    "FixedSpectrum",
+    "FormDistance",
+    "FromBinaryTransition",
+    "FromMoments",
+    "FromSamples",
+    "GateSet",
+    "Haar",
+    "LeftEnd",
+    "Levels",
+    "LocalTwirl",
+    "LogTotalWeight",
+    "MatrixProduct",
+    "MeanSquare",
+    "Mixture",
+    "Moments",
+    "Normalized",
+    "OTOC",
+    "Observable",
+    "Occupation",
+    "Optimization",
+    "Orthogonal",
+    "OrthogonalInvariant",
+    "PauliChannel",
+    "PauliTwirl",
+    "PhaseTwirl",
+    "Plan",
+    "Poisson",
+    "ProductState",
+    "Purity",
+    "RightEnd",
+    "Run",
+    "ShadowEigenvalue",
+    "SiteGate",
+    "SizeDistribution",
+    "SizeWeights",
+    "StateWeights",
+    "Store",
+    "StringSamples",
+    "Symplectic",
+    "SymplecticInvariant",
+    "TotalWeight",
+    "TwoCopy",
+    "UnitaryInvariant",
+    "Validation",
+    "Weights",
+    "XEB",
+    "__version__",
+    "all_to_all",
+    "brickwork",
+    "butterfly_velocity",
+    "continuous_limit",
+    "diffusion_constant",
+    "domain_wall",
+    "evolve",
+    "export",
+    "from_coupling_map",
+    "front_otoc",
+    "front_transport",
+    "gates",
+    "grid",
+    "heavy_hex",
+    "large_q_limit",
+    "load",
+    "measured_decay",
+    "nearest_unitary",
+    "optimize",
+    "order_zero",
+    "pauli_matrices",
+    "plan",
+    "plot",
+    "read_gate",
+    "relaxation_time",
+    "repeat",
+    "sample_strings",
+    "save",
+    "singular_values",
+    "staircase",
+    "sweep",
+    "sycamore",
+    "validate",
+]

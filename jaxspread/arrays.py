@@ -1,0 +1,38 @@
+"""Code that serves both NumPy and JAX. Work on NumPy arrays compiles nothing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+
+def namespace(*trees: Any) -> Any:
+    """``jax.numpy`` if any leaf is a JAX array, and else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_staging() -> bool:
+    """Whether a ``jit`` or a loop is being traced, so that even constants become tracers."""
+    return isinstance(jax.device_put(np.float32(0)), Tracer)
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """A product of matrices, or of stacks of them, in full precision on every device."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def constant_in(value: Any) -> Any:
+    """``value``, with no derivative."""
+    return value if namespace(value) is np else jax.lax.stop_gradient(value)
+
+
+def leading(value: Any, like: Any) -> Any:
+    """``value`` with axes added at its end, so that it broadcasts over those of ``like``."""
+    return value.reshape(value.shape + (1,) * (like.ndim - value.ndim))
+
+
+def trailing(table: Any, like: Any) -> Any:
+    """``table`` with axes added at its front, so that it broadcasts over those of ``like``."""
+    return table.reshape((1,) * (like.ndim - table.ndim) + table.shape)

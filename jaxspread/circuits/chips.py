@@ -1,0 +1,130 @@
+"""The lattices of processors, and any other coupling map."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from ..checks import integer
+from .circuit import Circuit
+from .colouring import colour_edges
+from .lattices import Edge, Gates, site_count, with_gates
+from .noise import Noise
+
+_MOST_DRAWN = 2000  # A larger graph gets no positions of its own.
+
+# The first and last column in each row of Sycamore, in the coordinates of Cirq's GridQubit.
+_SYCAMORE = ((5, 6), (4, 7), (3, 8), (2, 9), (1, 9), (0, 8), (1, 7), (2, 6), (3, 5), (4, 4))
+_BROKEN = (2, 3)
+
+
+def _read_edges(edges: Any) -> tuple[list[Edge], int]:
+    """Each edge once, as it was first given; and the number of sites."""
+    nodes: Any = ()
+    if hasattr(edges, "get_edges"):  # Qiskit's CouplingMap.
+        edges, nodes = edges.get_edges(), range(edges.size())
+    elif hasattr(edges, "adj") and hasattr(edges, "nodes"):  # A graph of NetworkX.
+        edges, nodes = edges.edges(), edges.nodes
+    if isinstance(edges, str) or not hasattr(edges, "__iter__"):
+        raise ValueError(f"edges must be pairs, a NetworkX graph or a CouplingMap, got {edges!r:.60}")
+
+    def is_site(site: Any) -> bool:
+        return isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0
+
+    found: dict[frozenset[int], Edge] = {}
+    for edge in edges:
+        if not hasattr(edge, "__len__") or len(edge) != 2 or not all(map(is_site, edge)):
+            raise ValueError(
+                f"the edge {edge!r:.60} is not a pair of site numbers from 0 up; for a graph, "
+                "use networkx.convert_node_labels_to_integers"
+            )
+        a, b = map(int, edge)
+        if a == b:
+            raise ValueError(f"the edge {(a, b)} joins a site to itself; remove it")
+        found.setdefault(frozenset((a, b)), (a, b))
+    if not found:
+        raise ValueError("there are no edges; give at least one pair, such as [(0, 1)]")
+    if strays := [node for node in nodes if not is_site(node)]:
+        raise ValueError(f"the node {strays[0]!r:.60} is not a site number from 0 up")
+    return list(found.values()), 1 + max(*map(max, found), *map(int, nodes), 0)
+
+
+def _drawing(edges: list[Edge], sites: int) -> np.ndarray | None:
+    """Positions whose distances follow those along the edges, by classical scaling."""
+    if sites > _MOST_DRAWN:
+        return None
+    graph = scipy.sparse.coo_array((np.ones(len(edges)), np.transpose(edges)), (sites, sites))
+    hops = scipy.sparse.csgraph.shortest_path(graph, directed=False, unweighted=True)
+    squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
+    squares -= squares.mean(0) + squares.mean(1)[:, None] - squares.mean()
+    sizes, axes = np.linalg.eigh(-squares / 2)
+    return (axes[:, :-3:-1] * np.sqrt(abs(sizes[:-3:-1]))).round(6)
+
+
+def from_coupling_map(
+    gates: Gates, edges: Any, noise: Noise | None = None, *, positions: Any = None
+) -> Circuit:
+    """A circuit with a gate on every edge, in as few layers as the colouring finds.
+
+    ``edges`` is a list of pairs, a NetworkX graph or Qiskit's ``CouplingMap``. An edge that is
+    listed both ways counts once, and its first site gets the gate's first leg. The layers do not
+    depend on the order of the edges; a list of ensembles follows that order. Without
+    ``positions``, plots place the sites by their distances in the graph.
+
+    >>> js.from_coupling_map(js.Haar(), [(0, 1), (1, 0), (1, 2), (1, 3)]).period
+    3
+    """
+    edges, sites = _read_edges(edges)
+    layers = with_gates(gates, colour_edges(edges, site_count(sites)), edges)
+    return Circuit(sites, layers, noise, None, _drawing(edges, sites) if positions is None else positions)
+
+
+def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCDAB") -> Circuit:
+    """The 53 qubits and 86 couplers of Arute et al., Nature 574, 505 (2019).
+
+    Sites are numbered row by row in Cirq's coordinates. ``pattern`` names the couplers of each
+    layer: A to D as in that paper's hard circuits, or E to H as in those that it could simulate.
+    A list of ensembles follows the bonds in ascending order.
+
+    >>> chip = js.sycamore(js.Haar())
+    >>> chip.sites, len(chip.edges), chip.period
+    (53, 86, 8)
+    """
+    if not isinstance(pattern, str) or not pattern or set(pattern) - set("ABCDEFGH"):
+        raise ValueError(f"pattern must be letters from A to H, such as 'EFGH'; got {pattern!r}")
+    places = [(r, c) for r, (a, b) in enumerate(_SYCAMORE) for c in range(a, b + 1)]
+    site = {place: k for k, place in enumerate(p for p in places if p != _BROKEN)}
+    couplers: dict[str, list[Edge]] = {letter: [] for letter in "ABCDEFGH"}
+    for (r, c), first in site.items():
+        down, across = site.get((r + 1, c)), site.get((r, c + 1))
+        for letter in ("AB"[(r + c) % 2], "GH"[r % 2]) if down else ():
+            couplers[letter].append((first, down or 0))
+        for letter in ("DC"[(r + c) % 2], "FE"[c % 2]) if across else ():
+            couplers[letter].append((first, across or 0))
+    layers = [couplers[letter] for letter in pattern]
+    bonds = sorted({bond for layer in layers for bond in layer})
+    positions = [(c, -r) for r, c in site]
+    return Circuit(len(site), with_gates(gates, layers, bonds), noise, None, positions)
+
+
+def heavy_hex(gates: Gates, rows: int, columns: int, noise: Noise | None = None) -> Circuit:
+    """``rows`` by ``columns`` hexagons with a site on each corner and each edge, in three layers.
+
+    Sites are numbered line by line. A list of ensembles follows the bonds in ascending order.
+
+    >>> js.heavy_hex(js.Haar(), 1, 1).sites, js.heavy_hex(js.Haar(), 6, 3).sites
+    (12, 125)
+    """
+    rows, columns = integer("rows", rows, 1), integer("columns", columns, 1)
+    site_count(5 * rows * columns)
+    places = set()
+    for row in range(rows):
+        left = 2 * (row % 2)
+        span = range(left, left + 4 * columns + 1)
+        places |= {(2 * row + down, x) for down in (0, 2) for x in span}
+        places |= {(2 * row + 1, x) for x in span[::4]}
+    site = {place: k for k, place in enumerate(sorted(places))}
+    near = ((k, site.get(p)) for (y, x), k in site.items() for p in ((y, x + 1), (y + 1, x)))
+    edges = [(a, b) for a, b in near if b is not None]
+    return from_coupling_map(gates, edges, noise, positions=[(x, -y) for y, x in site])

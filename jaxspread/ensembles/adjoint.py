@@ -1,0 +1,56 @@
+"""Gates as they act on a state."""
+
+import functools
+
+import numpy as np
+from jax import Array
+
+from ..checks import Problem, is_built_in
+from ..paulis.levels import Levels
+from .base import Ensemble
+from .mixture import Mixture
+
+
+class Adjoint(Ensemble):
+    """The gates U† of another ensemble. Its matrices are the transposes of that one's."""
+
+    gates: Ensemble
+
+    @property
+    def q(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.gates.q
+
+    @property
+    def legs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.gates.legs
+
+    @property
+    def is_pauli_symmetric(self) -> bool:
+        return self.gates.is_pauli_symmetric
+
+    def problems(self) -> list[Problem]:
+        return []  # The circuit that it came from has checked them.
+
+    def transition(self) -> Array:
+        return self.gates.transition().T
+
+    def binary_transition(self) -> Array:
+        return self.on_levels(*[Levels.binary(self.q)] * self.legs)
+
+    def on_levels(self, *levels: Levels) -> Array:
+        matrix = self.gates.on_levels(*levels)
+        sizes = functools.reduce(np.kron, [site.sizes for site in levels])
+        return matrix.T * np.outer(1 / sizes, sizes).astype(matrix.dtype)
+
+    def needs(self, *levels: Levels) -> tuple[tuple[Levels, ...], tuple[Levels, ...]]:
+        """The built-in rules come from symmetries, which hold both ways. A user's may not."""
+        read, after = self.gates.needs(*levels)
+        if _has_built_in_levels(self.gates):
+            return read, after
+        return levels, tuple(site | Levels.full(self.q) for site in after)
+
+
+def _has_built_in_levels(gates: Ensemble) -> bool:
+    if isinstance(gates, Mixture):
+        return all(map(_has_built_in_levels, gates.ensembles))
+    return is_built_in(type(gates).levels_read) and is_built_in(type(gates).levels_after)

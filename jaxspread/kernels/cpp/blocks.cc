@@ -1,0 +1,184 @@
+// Applies gates of several layers in one pass over the state. kernels/planner.py chooses them.
+#include <numeric>
+
+#include "layer.h"
+#include "tiles.h"
+
+namespace jaxspread {
+namespace {
+
+constexpr Index kMaxBlockRows = 1 << 16;  // Offsets in a buffer then fit in 32 bits.
+constexpr Index kTasks = 64;              // Fixed, so that sums do not depend on the threads.
+constexpr Index kShortSum = 16;           // Tiles that are summed in the state's own precision.
+
+// The end of the block (depth 2) or the group (depth 1) that begins at gate `first`.
+Index end_of(const Blocks& blocks, Index first, Index depth) {
+  Index end = first + 1;
+  while (end < Index(blocks.cuts.size()) && blocks.cuts[end] < depth) ++end;
+  return end;
+}
+
+std::vector<bool> sites_of(const Blocks& blocks, Index first, Index end, Index sites) {
+  std::vector<bool> touched(sites);
+  for (Index g = first; g < end; ++g) mark(blocks.gates[g], touched);
+  return touched;
+}
+
+// The tiles of one block. In the buffer each site has an axis of its own.
+template <typename T>
+class Block : public Tiles<T> {
+  using Tiles<T>::pass_, Tiles<T>::inside_, Tiles<T>::extend;
+  using Offsets = std::vector<std::int32_t>;
+
+ public:
+  Block(const Sizes& levels, const Blocks& blocks, const Gate<T>* gates, Index first, Index end, int lanes)
+      : Tiles<T>(levels, sites_of(blocks, first, end, levels.size()), lanes), levels_(levels),
+        step_(levels.size()), bytes_(lanes * sizeof(T)) {
+    this->plan_copy(levels);
+    // Without padding, the entries of slow sites would all fall in one set of the cache.
+    auto padded = [&](Index extent) { return extent * bytes_ % 4096 ? extent : extent + 64 / bytes_; };
+    Index extent = 1;
+    for (Index site = levels.size() - 1; site >= 0; --site) {
+      if (inside_[site]) step_[site] = extent, extent = padded(extent * levels[site]);
+    }
+    pass_.vector_step = extent, pass_.buffer_vectors = extent * pass_.width;
+    this->list_rows(levels, step_);
+    steps_.reserve(end - first);
+    for (Index g = first; g < end; g = end_of(blocks, g, 1)) add_group(blocks, gates, g, end_of(blocks, g, 1));
+  }
+
+  // Returns the sum of each row before the gates, if that is `wanted`.
+  std::vector<double> apply(T* state, bool wanted, const Loops<T>& loops, const Threads& threads) const {
+    const Index tiles = this->count(), rows = wanted ? pass_.rows : 0, lines = this->buffer_lines();
+    const Index tasks = std::min(tiles, kTasks), lanes = this->lanes_;
+    std::vector<std::vector<Line>> memory(std::min<Index>(threads.workers, tasks));
+    for (auto& buffer : memory) buffer.resize(lines + rows * bytes_ / sizeof(Line) + 1);
+    std::vector<double> sums(tasks * rows);
+    threads.run(tasks, [&](Index task, int worker) {
+      Line* buffer = memory[worker].data();
+      T* recent = reinterpret_cast<T*>(buffer + lines);
+      const Index begin = tiles * task / tasks, end = tiles * (task + 1) / tasks;
+      for (Index tile = begin; tile < end; ++tile) {
+        loops.block(pass_, groups_.data(), groups_.size(), state, this->locate(tile), buffer, wanted ? recent : nullptr);
+        if (tile + 1 < end && (sizeof(T) == 8 || (tile + 1 - begin) % kShortSum)) continue;
+        for (Index row = 0; row < rows; ++row) {
+          sums[task * rows + row] += std::accumulate(recent + row * lanes, recent + (row + 1) * lanes, 0.0);
+        }
+        std::fill_n(recent, rows * lanes, T{});
+      }
+    });
+    for (Index k = rows; k < tasks * rows; ++k) sums[k % rows] += sums[k];
+    sums.resize(rows);
+    return sums;
+  }
+
+  // Applies one gate to the sums of the rows, and writes what its own sites then hold.
+  void follow(std::vector<double>& sums, const Placement& at, const T* matrix, T* marginal) const {
+    Sizes stride(levels_.size()), bases{0};
+    for (Index site = levels_.size() - 1, rows = 1; site >= 0; --site) {
+      if (!inside_[site]) continue;
+      if (site != at.first && site != at.second) extend(bases, levels_[site], rows);
+      stride[site] = rows, rows *= levels_[site];
+    }
+    const Sizes entries = entries_of<Index>(at, stride, 1);
+    const Index size = entries.size();
+    std::vector<double> after(size), total(size);
+    for (Index base : bases) {
+      for (Index p = 0; p < size; ++p) {
+        double sum = 0;
+        for (Index a = 0; a < size; ++a) sum += sums[base + entries[a]] * matrix[a * size + p];
+        total[p] += after[p] = sum;
+      }
+      for (Index p = 0; p < size; ++p) sums[base + entries[p]] = after[p];
+    }
+    std::copy(total.begin(), total.end(), marginal);
+  }
+
+ private:
+  template <typename Offset>
+  std::vector<Offset> entries_of(const Placement& at, const Sizes& stride, Index unit) const {
+    std::vector<Offset> entries{0};
+    if (at.second >= 0) extend(entries, levels_[at.second], stride[at.second] * unit);
+    extend(entries, levels_[at.first], stride[at.first] * unit);
+    return entries;
+  }
+
+  template <typename Chosen>
+  Offsets offsets(Chosen chosen) const {
+    Offsets table{0};
+    for (Index site = levels_.size() - 1; site >= 0; --site) {
+      if (inside_[site] && chosen(site)) extend(table, levels_[site], step_[site] * bytes_);
+    }
+    return table;
+  }
+
+  const std::int32_t* keep(Offsets table) { return tables_.emplace_back(std::move(table)).data(); }
+
+  void add_group(const Blocks& blocks, const Gate<T>* gates, Index first, Index end) {
+    const std::vector<bool> own = sites_of(blocks, first, end, levels_.size());
+    Offsets places = offsets([&](Index site) { return !own[site]; });
+    extend(places, pass_.width, pass_.vector_step * bytes_);
+    const Index place_count = places.size();
+    groups_.push_back({steps_.data() + steps_.size(), keep(std::move(places)), end - first, place_count});
+    for (Index g = first; g < end; ++g) {
+      const Placement& at = blocks.gates[g];
+      Offsets bases = offsets([&](Index site) { return own[site] && site != at.first && site != at.second; });
+      const Index count = bases.size();
+      steps_.push_back({gates[g], keep(std::move(bases)), keep(entries_of<std::int32_t>(at, step_, bytes_)), count});
+      this->scratch_ = std::max(this->scratch_, 6 * gates[g].size);
+    }
+  }
+
+  const Sizes& levels_;
+  Sizes step_;
+  Index bytes_;
+  std::vector<Offsets> tables_;
+  std::vector<Step<T>> steps_;
+  std::vector<Group<T>> groups_;
+};
+
+}  // namespace
+
+std::string check_blocks(const Sizes& levels, const Blocks& blocks, Index state_entries, Index matrix_entries) {
+  const std::string why = check_layer(levels, blocks.gates, state_entries, matrix_entries, false);
+  if (!why.empty()) return why;
+  if (blocks.cuts.size() != blocks.gates.size()) return "each gate needs one cut";
+  for (Index g = 0; g < Index(blocks.gates.size()); g = end_of(blocks, g, 2)) {
+    const std::vector<bool> touched = sites_of(blocks, g, end_of(blocks, g, 2), levels.size());
+    Index rows = 1, run = 1;
+    for (Index site = levels.size() - 1; site >= 0; run *= levels[site--]) {
+      rows *= touched[site] || run < kShortestRun ? levels[site] : 1;
+    }
+    if (rows > kShortestRun * kMaxBlockRows) return "a block has too many rows";
+  }
+  return "";
+}
+
+template <typename T>
+void apply_blocks(T* state, const Sizes& levels, const Blocks& blocks, const T* matrices, T* marginals,
+                  const Loops<T>& loops, const Threads& threads) {
+  const Index count = blocks.gates.size();
+  std::vector<std::vector<T>> storage(count);
+  std::vector<Gate<T>> gates;
+  std::vector<const T*> starts;
+  for (const Placement& at : blocks.gates) {
+    const Index size = size_of(at, levels);
+    gates.push_back(prepare_gate(matrices, size, storage[gates.size()]));
+    starts.push_back(matrices), matrices += size * size;
+  }
+  for (Index first = 0, end; first < count; first = end) {
+    end = end_of(blocks, first, 2);
+    const Block<T> block(levels, blocks, gates.data(), first, end, loops.lanes);
+    std::vector<double> sums = block.apply(state, marginals, loops, threads);
+    for (Index g = first; marginals && g < end; marginals += gates[g++].size) {
+      block.follow(sums, blocks.gates[g], starts[g], marginals);
+    }
+  }
+}
+
+template void apply_blocks(float*, const Sizes&, const Blocks&, const float*, float*, const Loops<float>&,
+                           const Threads&);
+template void apply_blocks(double*, const Sizes&, const Blocks&, const double*, double*,
+                           const Loops<double>&, const Threads&);
+
+}  // namespace jaxspread

@@ -1,0 +1,86 @@
+// The gates of a block, on entries that tables of offsets locate. Included by vector_loops.cc alone.
+#pragma once
+#include "vector_gates.h"
+
+namespace jaxspread {
+namespace {
+
+template <typename V>
+INLINE V& at(char* base, Index offset) { return *reinterpret_cast<V*>(base + offset); }
+
+// A matrix of N rows that are laid out in blocks of `Stride` columns.
+template <int N, int Stride, typename V, typename T>
+void dense_step(const Step<T>& step, char* data) {
+  Index entries[N];
+  T w[N * N];
+  UNROLL for (int a = 0; a < N; ++a) {
+    entries[a] = step.entries[step.gate.first + a];
+    UNROLL for (int p = 0; p < N; ++p) w[a * N + p] = step.gate.coefficients[a * Stride + p];
+  }
+  for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
+    char* here = data + *base;
+    V x[N];
+    UNROLL for (int a = 0; a < N; ++a) x[a] = at<V>(here, entries[a]);
+    multiply<N>(x, 1, w);
+    UNROLL for (int a = 0; a < N; ++a) at<V>(here, entries[a]) = x[a];
+  }
+}
+
+// Gathers the entries of a few places side by side, for the gates that need one even stride.
+template <typename V, typename T>
+void gathered_step(const Step<T>& step, char* data, V* scratch) {
+  constexpr Index kWidth = 3;
+  const Index size = step.gate.size;
+  for (Index done = 0; done < step.count; done += kWidth) {
+    const Index width = step.count - done < kWidth ? step.count - done : kWidth;
+    for (Index a = 0; a < size; ++a) {
+      for (Index k = 0; k < width; ++k) scratch[a * kWidth + k] = at<V>(data + step.bases[done + k], step.entries[a]);
+    }
+    apply_gate(step.gate, scratch, kWidth, width, scratch + kWidth * size);
+    for (Index a = 0; a < size; ++a) {
+      for (Index k = 0; k < width; ++k) at<V>(data + step.bases[done + k], step.entries[a]) = scratch[a * kWidth + k];
+    }
+  }
+}
+
+// Calls body(Constant<N>) for N = size, if that is from `Low` to `High`.
+template <int N>
+struct Constant {
+  static constexpr int value = N;
+};
+template <int Low, int High, typename Body>
+INLINE bool with_size(Index size, Body body) {
+  if (size == Low) return body(Constant<Low>{}), true;
+  if constexpr (Low < High) return with_size<Low + 1, High>(size, body);
+  return false;
+}
+
+// `scratch` holds 6 * size vectors.
+template <typename V, typename T>
+void apply_step(const Step<T>& step, char* data, V* scratch) {
+  const Gate<T>& gate = step.gate;
+  auto each = [&](auto apply) {
+    for (Index k = 0; k < step.count; ++k) apply(data + step.bases[k]);
+  };
+  auto entry = [entries = step.entries](char* here) {
+    return [here, entries](int a) -> V& { return at<V>(here, entries[a]); };
+  };
+  switch (gate.form) {
+    case Form::kTriple:
+      return dense_step<3, 3, V>(step, data);
+    case Form::kSmall:
+      return gate.size == 2 ? dense_step<2, 2, V>(step, data) : dense_step<4, 4, V>(step, data);
+    case Form::kUniform:
+      return each([&](char* here) { walsh_at<true, V>(entry(here), gate.coefficients); });
+    case Form::kWalsh:
+      return each([&](char* here) { walsh_at<false, V>(entry(here), gate.coefficients); });
+    case Form::kFourier:
+      return each([&](char* here) { fourier_at<V>(entry(here), gate.coefficients); });
+    case Form::kGeneral:
+      auto dense = [&](auto n) { dense_step<decltype(n)::value, kOutputBlock, V>(step, data); };
+      if (!with_size<5, kOutputBlock>(gate.size - gate.first, dense)) gathered_step(step, data, scratch);
+  }
+}
+
+}  // namespace
+}  // namespace jaxspread

@@ -1,0 +1,198 @@
+#include "walk.h"
+
+#include <algorithm>
+#include <complex>
+#include <numeric>
+#include <random>
+#include <vector>
+
+namespace jaxspread {
+namespace {
+
+// Walker's alias table for each row of a matrix.
+struct Table {
+  int bits = 1, levels;
+  std::vector<Alias> cells;
+
+  Table(const double* matrix, Index first, Index second) : levels(second) {
+    const Index size = first * second;
+    while (Index{1} << bits < size) ++bits;
+    for (Index row = 0; row < size; ++row) add_row(matrix + row * size, size);
+  }
+
+  void add_row(const double* chances, Index size) {
+    const Index width = Index{1} << bits;
+    const double total = std::accumulate(chances, chances + size, 0.0);
+    std::vector<double> share(width);
+    std::vector<Index> light, heavy, other(width);
+    for (Index p = 0; p < width; ++p) {
+      share[p] = p < size && total > 0 ? std::max(chances[p], 0.0) * width / total : 0;
+      (share[p] < 1 ? light : heavy).push_back(p);
+    }
+    std::fill(other.begin(), other.end(), std::max_element(share.begin(), share.end()) - share.begin());
+    while (!light.empty() && !heavy.empty()) {
+      const Index small = light.back(), large = heavy.back();
+      light.pop_back(), other[small] = large, share[large] -= 1 - share[small];
+      if (share[large] < 1) heavy.pop_back(), light.push_back(large);
+    }
+    for (Index p = 0; p < width; ++p) {
+      const Index above = share[p] < 1 ? other[p] : p;
+      cells.push_back({std::uint32_t(share[p] < 1 ? std::max(share[p], 0.0) * 0x1p32 : 0),
+                       {std::uint8_t(p / levels), std::uint8_t(p % levels)},
+                       {std::uint8_t(above / levels), std::uint8_t(above % levels)}});
+    }
+  }
+};
+
+class Population {
+ public:
+  Population(const Walk& walk, std::uint8_t* state, Index samples, std::uint64_t seed, const WalkLoops& loops)
+      : walk_(walk), loops_(loops), state_(state), samples_(samples), random_(seed), offsets_{0},
+        reached_(walk.sites), blank_(samples), found_(3 * samples), weights_(samples) {
+    for (auto& row : generators_.words) std::generate(row, row + 16, [&] { return std::uint32_t(random_()); });
+    const double* matrix = walk.matrices;
+    for (const Index* shape = walk.shapes; shape < walk.shapes + 2 * walk.matrix_count; shape += 2) {
+      tables_.emplace_back(matrix, shape[0], shape[1]);
+      matrix += shape[0] * shape[1] * shape[0] * shape[1];
+    }
+    for (Index site = 0; site < walk.sites; ++site) offsets_.push_back(offsets_[site] + walk.levels[site]);
+  }
+
+  void apply_layer(Index phase) {
+    if (walk_.shuffled) return pair_at_random();
+    for (Index g = phase ? walk_.ends[phase - 1] : 0; g < walk_.ends[phase]; ++g) {
+      const Index *gate = walk_.gates + 3 * g, other = gate[gate[1] >= 0];
+      if (!reached_[gate[0]] && !reached_[other]) continue;
+      const Table& table = tables_[gate[2]];
+      loops_.gate(row(gate[0]), gate[1] < 0 ? blank_.data() : row(other), samples_, table.cells.data(), table.levels,
+                  table.bits, generators_);
+      reached_[gate[0]] = reached_[other] = true;
+    }
+  }
+
+  // Systematic resampling by the weight that the noise leaves each string. Returns the mean weight.
+  double resample() {
+    std::fill(weights_.begin(), weights_.end(), 1.0);
+    for (Index site = 0; site < walk_.sites; ++site) {
+      for (Index level = 1; reached_[site] && level < walk_.levels[site]; ++level) {
+        loops_.damp(row(site), samples_, level, walk_.survival[offsets_[site] + level], weights_.data());
+      }
+    }
+    const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
+    if (!(total > 0)) return 0;
+    std::int32_t *vacant = found_.data(), *copied = vacant + samples_ + 1;
+    Index vacancies = 0, copies = 0, placed = 0;
+    double position = uniform();
+    for (Index k = 0; k < samples_; ++k) {
+      position += weights_[k] / total * samples_;
+      const Index next = std::min(Index(position), samples_);
+      vacant[vacancies] = k, vacancies += next == placed;
+      copied[copies] = k, copies += next > placed + 1;
+      for (Index more = placed + 2; more < next; ++more) copied[copies++] = k;
+      placed = next;
+    }
+    for (Index site = 0; site < walk_.sites; ++site) {
+      std::uint8_t* levels = row(site);
+      for (Index k = 0, count = reached_[site] ? copies : 0; k < count; ++k) levels[vacant[k]] = levels[copied[k]];
+    }
+    return total / samples_;
+  }
+
+  void tally(Index time, const Tallies& out) {
+    const Index sites = walk_.sites;
+    const Survey survey{found_.data(), found_.data() + samples_, found_.data() + 2 * samples_};
+    std::fill(found_.begin(), found_.end(), 0);
+    for (Index site = 0; site < sites; ++site) {
+      std::int32_t* counts = out.levels + time * offsets_[sites] + offsets_[site];
+      counts[0] = samples_;
+      for (Index level = 1; (reached_[site] || time == 0) && level < walk_.levels[site]; ++level) {
+        counts[0] -= counts[level] = loops_.count(row(site), samples_, level);
+      }
+      if ((reached_[site] = counts[0] < samples_)) loops_.survey(row(site), samples_, site, survey);
+    }
+    for (Index k = 0; k < samples_; ++k) {
+      ++out.sizes[time * (sites + 1) + survey.size[k]];
+      if (survey.size[k]) ++out.right[time * sites + survey.right[k]], ++out.left[time * sites + survey.left[k]];
+    }
+    for (int mark = 0; mark < 2; ++mark) {
+      if (walk_.marks[mark] == time) std::copy_n(survey.right, samples_, out.marked + mark * samples_);
+    }
+    for (Index k = 0; walk_.probe_count && k < samples_; ++k) {
+      std::complex<double> product = 1;
+      for (const Index* site = walk_.probed; site < walk_.probed + walk_.probe_count; ++site) {
+        const double* phase = walk_.phases + 2 * (offsets_[*site] + row(*site)[k]);
+        product *= std::complex<double>(phase[0], phase[1]);
+      }
+      const double value = 1 - product.real();
+      out.probe[2 * time] += value, out.probe[2 * time + 1] += value * value;
+    }
+  }
+
+ private:
+  std::uint8_t* row(Index site) const { return state_ + site * samples_; }
+  double uniform() { return (random_() >> 11) * 0x1p-53; }
+
+  // Each string draws its own pairing, for the circuit's first matrix.
+  void pair_at_random() {
+    const Index sites = walk_.sites, pairs = sites / 2;
+    std::vector<Index> order(sites);
+    std::vector<std::uint8_t> column(sites);
+    std::iota(order.begin(), order.end(), 0);
+    for (Index k = 0; k < samples_; ++k) {
+      for (Index j = sites - 1; j > 0; --j) std::swap(order[j], order[Index(uniform() * (j + 1))]);
+      for (Index j = 0; j < sites; ++j) column[j] = row(order[j])[k];
+      loops_.gate(&column[0], &column[pairs], pairs, tables_[0].cells.data(), tables_[0].levels, tables_[0].bits, generators_);
+      for (Index j = 0; j < sites; ++j) row(order[j])[k] = column[j];
+    }
+    std::fill(reached_.begin(), reached_.end(), true);
+  }
+
+  const Walk& walk_;
+  const WalkLoops loops_;
+  std::uint8_t* state_;
+  Index samples_;
+  std::mt19937_64 random_;
+  Generators generators_;
+  std::vector<Table> tables_;
+  std::vector<Index> offsets_;
+  std::vector<bool> reached_;
+  std::vector<std::uint8_t> blank_;
+  std::vector<std::int32_t> found_;
+  std::vector<double> weights_;
+};
+
+}  // namespace
+
+std::string check_walk(const Walk& walk) {
+  Index entries = 0;
+  for (Index k = 0; k < walk.matrix_count; ++k) {
+    const Index first = walk.shapes[2 * k], second = walk.shapes[2 * k + 1];
+    if (first < 1 || second < 1 || first > 256 || second > 256) return "a site needs from 1 to 256 levels";
+    entries += first * second * first * second;
+  }
+  if (entries != walk.matrix_entries) return "the matrices do not match their shapes";
+  for (const Index* gate = walk.gates; gate < walk.gates + 3 * walk.gate_count; gate += 3) {
+    if (gate[0] < 0 || gate[0] >= walk.sites || gate[1] < -1 || gate[1] >= walk.sites || gate[0] == gate[1] ||
+        gate[2] < 0 || gate[2] >= walk.matrix_count) {
+      return "a gate's site or matrix is out of range";
+    }
+    const Index* shape = walk.shapes + 2 * gate[2];
+    if (shape[0] != walk.levels[gate[0]] || shape[1] != (gate[1] < 0 ? 1 : walk.levels[gate[1]])) {
+      return "a matrix does not match the levels of its sites";
+    }
+  }
+  auto fits = [&](Index levels) { return walk.matrix_count && levels == walk.shapes[0] && levels == walk.shapes[1]; };
+  return walk.shuffled && !std::all_of(walk.levels, walk.levels + walk.sites, fits) ? "random pairs need equal levels" : "";
+}
+
+void run_walk(const Walk& walk, std::uint8_t* state, Index samples, std::uint64_t seed, const Tallies& out,
+              const WalkLoops& loops) {
+  Population population(walk, state, samples, seed, loops);
+  for (Index time = 0; time <= walk.steps; ++time) {
+    if (time) population.apply_layer((time - 1) % walk.period);
+    out.survival[time] = time && walk.survival ? population.resample() : 1;
+    population.tally(time, out);
+  }
+}
+
+}  // namespace jaxspread
