@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c r
 SOURCES := pyproject.toml requirements.lock CMakeLists.txt $(wildcard jaxspread/kernels/cpp/*)
 
 .PHONY: run test lint gpu-check sanitize install-check benchmark figures figures-quick \
-	notebooks notebooks-check lock
+	notebooks notebooks-check docs lock
 .PRECIOUS: $(VENV)/with-%
 
 run: $(VENV)/installed
@@ -37,6 +37,10 @@ install-check: $(VENV)/with-test $(VENV)/with-checks
 benchmark: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)
 
+docs: $(VENV)/with-docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -b html docs output/site
+	@echo "The manual is in output/site/index.html"
+
 figures: $(VENV)/installed
 	$(BIN)/python -m experiments --out docs/figures
 
@@ -53,7 +57,7 @@ notebooks-check: $(VENV)/with-checks
 lock: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		$(addprefix --extra ,cuda12 notebooks test benchmarks checks gpu-compiler) \
+		$(addprefix --extra ,cuda12 notebooks test benchmarks checks docs gpu-compiler) \
 		pyproject.toml -o requirements.lock
 
 $(VENV)/installed: $(SOURCES)

@@ -7,15 +7,20 @@ import jax
 
 import jaxspread as js
 
-from . import chain, compact, dense, front, sampling
+from . import chain, compact, dense, front, fusion, sampling, waiting
 
 BENCHMARKS = {
+    "calls": waiting.calls,
+    "commands": waiting.commands,
+    "rings": fusion.rings,
+    "others": fusion.others,
+    "limits": fusion.limits,
     "layers": dense.layers,
     "recording": dense.recording,
     "compact": compact.layer,
     "job": compact.whole_job,
     "reach": compact.reach,
-    "gradient": compact.gradient,
+    "gradient": fusion.gradient,
     "drift": compact.drift,
     "quimb": chain.against_quimb,
     "area": chain.area,
@@ -23,6 +28,7 @@ BENCHMARKS = {
     "orders": front.orders,
     "sweep": front.sweep,
     "sampling": sampling.strings,
+    "chip": sampling.chip,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -1,7 +1,6 @@
-"""The compact method: speed, reach, gradients and drift."""
+"""The compact method: speed, reach and drift."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -91,52 +90,37 @@ def whole_job() -> None:
     )
 
 
-def _reach(q: int, shape: Any, dtype: str, steps: int) -> str:
-    gates = js.Poisson(0.3, q)
-    circuit = js.brickwork(gates, shape) if isinstance(shape, int) else js.grid(gates, shape)
-    arguments = (circuit, f"X{circuit.sites // 2}", steps)
-    if not js.plan(*arguments, dtype=dtype).fits:
-        return "does not fit"
-    seconds, run = timed(
-        lambda: js.evolve(*arguments, dtype=dtype, observe=[js.OTOC(), js.TotalWeight()])
-    )
-    error, lowest = abs(np.asarray(run["total_weight"], float) - 1).max(), run["otoc"][-1].min()
-    return (
-        f"{seconds:.0f} s, weight off by {error:.0e}, least final OTOC {lowest:.3f}, state "
-        f"{run.weights.nbytes / GIB:.2f} GiB"
-    )
+_ZEROS = js.ProductState("0")
+_LARGE = {
+    "ring of 30 qubits, float32": lambda: js.evolve(
+        js.brickwork(js.Poisson(0.3), 30), "X15", 38, dtype="float32"
+    ),
+    "ring of 18 qubits, real gates": lambda: js.evolve(js.brickwork(js.Orthogonal(), 18), "X9", 24),
+    "chain of 11 qubits, conserved charge": lambda: js.evolve(
+        js.brickwork(js.ChargeConserving(), 11, "open"), "Z5", 12
+    ),
+    "purity of 28 qubits, Poisson gates": lambda: js.evolve(
+        js.brickwork(js.Poisson(0.6), 28), _ZEROS, 12, observe=js.Purity(range(14))
+    ),
+    "XEB of 5 x 5 noisy qubits": lambda: js.evolve(
+        js.grid(js.LocalTwirl(js.gates.CZ), (5, 5), noise=js.Depolarizing(0.01)),
+        _ZEROS,
+        20,
+        observe=js.XEB(),
+    ),
+}
+
+
+def _reach(name: str) -> str:
+    seconds, run = timed(_LARGE[name])
+    return f"{run.steps} layers, {seconds:.0f} s, state {run.weights.nbytes / GIB:.2f} GiB"
 
 
 def reach() -> None:
-    """large runs until they are scrambled, with Poisson(0.3) gates, compilation included"""
-    for q, shape, dtype, steps in (
-        (2, 28, "float64", 36),
-        (2, 30, "float32", 38),
-        (3, 24, "float64", 24),
-        (2, (5, 5), "float64", 28),
-    ):
-        result, peak = alone(_reach, q, shape, dtype, steps)
-        say(f"q = {q}, sites {shape}, {dtype}, {steps} layers: {result}, peak {peak:.2f} GiB")
-
-
-def _gradient(steps: int, kernel: str, differentiate: bool) -> float:
-    def otoc(alpha: Any) -> jax.Array:
-        return js.evolve(
-            js.brickwork(js.Poisson(alpha), 22), "X11", steps, observe=js.OTOC(), kernel=kernel
-        )["otoc"][:, 0].sum()
-
-    program = jax.jit(jax.grad(otoc) if differentiate else otoc).lower(0.9).compile()
-    return timed(lambda: program(0.9))[0]
-
-
-def gradient() -> None:
-    """the gradient of the summed OTOC at L = 22 (a state of 64 MiB)"""
-    forward, _ = alone(_gradient, 200, "xla", False)
-    say(f"200 layers forward with XLA: {forward:.1f} s")
-    for steps, kernel in ((200, "auto"), (200, "xla"), (50, "auto")):
-        seconds, peak = alone(_gradient, steps, kernel, True)
-        ratio = f" ({seconds / forward:.1f}x)" if steps == 200 else ""
-        say(f"{steps} layers, kernel {kernel}: {seconds:.1f} s{ratio}, peak {peak:.2f} GiB")
+    """large runs, each in a new process"""
+    for name in _LARGE:
+        result, peak = alone(_reach, name)
+        say(f"{name}: {result}, peak {peak:.2f} GiB")
 
 
 def drift() -> None:

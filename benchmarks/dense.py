@@ -28,11 +28,20 @@ def _qsim_seconds(matrix: np.ndarray, sites: int) -> float:
     return (long[0] - short[0]) / 4
 
 
+def _in_a_run(q: int, sites: int, dtype: str) -> float:
+    """Seconds per layer where layers are fused, as a difference that cancels the set-up."""
+    ring, options = js.brickwork(js.Poisson(0.6, q), sites), {"method": "dense", "dtype": dtype}
+    short, long = (
+        best(lambda n=n: js.evolve(ring, "X1", n, observe=[], **options)) for n in (0, 12)
+    )
+    return (long - short) / 12
+
+
 def layers() -> None:
     """one dense layer, in ns per entry"""
     say(
         "q  L  dtype    layer   ours   NumPy  einsum    qsim  one pass  best peer / ours  "
-        "ours / pass"
+        "ours / pass  in a run  best peer / that"
     )
     for q, sites in SIZES:
         for dtype in ("float64", "float32"):
@@ -42,6 +51,7 @@ def layers() -> None:
                 [matrix] * (sites // 2),
             )
             qsim = [_qsim_seconds(matrix, sites)] if (q, dtype) == (2, "float32") else []
+            fused = _in_a_run(q, sites, dtype)
             limit, unit = peers.one_pass(state), 1e9 / state.size
             for odd in (0, 1):
                 ours, result = peers.our_layer(state, matrices, [q * q] * sites, odd)
@@ -56,6 +66,7 @@ def layers() -> None:
                     del theirs
                 columns = "".join(f"{t * unit:8.2f}" for t in (ours, *others, *qsim)).ljust(32)
                 ratios = f"{min(others + qsim) / ours:18.1f}{ours / limit:13.1f}"
+                ratios += f"{fused * unit:10.2f}{min(others + qsim) / fused:18.1f}"
                 say(
                     f"{q} {sites:2}  {dtype}  "
                     f"{('even', 'odd')[odd]:4}{columns}{limit * unit:10.2f}{ratios}"

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxspread as js
 
-from .measure import say, timed
+from .measure import best, say, timed
 
 SITES, STEPS, SAMPLES, CHUNK = 320, 100, 200_000, 2000
 
@@ -52,4 +52,45 @@ def strings() -> None:
     )
     say(
         f"ours {ours:.1f} s (first call {first:.1f} s), NumPy {peer:.1f} s, ratio {peer / ours:.1f}"
+    )
+
+
+def numpy_chip(chip: js.Circuit, steps: int, samples: int) -> np.ndarray:
+    """The same counts on a lattice with no noise, in chunks that stay in the cache."""
+    random, transition = np.random.default_rng(0), np.asarray(chip.ensembles[0].binary_transition())
+    low, high = np.cumsum(transition[:, [2, 1]], 1).T.astype("float32")
+    pairs = [np.array(layer)[:, 1:].T for layer in chip.bonds]
+    counts = np.zeros((steps + 1, 2, chip.sites + 1))
+    for _ in range(samples // CHUNK):
+        state = np.zeros((chip.sites, CHUNK), np.uint8)
+        state[26] = 1
+        for time in range(1, steps + 1):
+            first, second = pairs[(time - 1) % len(pairs)]
+            pair = 2 * state[first] + state[second]
+            noise, alive = random.random(pair.shape, np.float32), pair > 0
+            below = noise < low.take(pair)
+            state[first], state[second] = (
+                alive & (below | (noise >= high.take(pair))),
+                alive & ~below,
+            )
+            counts[time, 0, :-1] += state.sum(1, np.uint16)
+            counts[time, 1] += np.bincount(state.sum(0, np.uint8), minlength=chip.sites + 1)
+    return counts / samples
+
+
+def chip() -> None:
+    """100,000 strings on Sycamore through 40 layers, with sqrt-iSWAP"""
+    gates = js.LocalTwirl(js.gates.SQRT_ISWAP)
+
+    def sample(noise: js.Depolarizing | None) -> js.StringSamples:
+        return js.sample_strings(js.sycamore(gates, noise), "X26", 40, 100_000, key=0)
+
+    quiet, noisy = (best(lambda x=x: sample(x)) for x in (None, js.Depolarizing(0.01)))
+    peer, means = timed(lambda: numpy_chip(js.sycamore(gates), 40, 100_000))
+    np.testing.assert_allclose(means[-1, 0, :-1], sample(None).occupation[-1], atol=0.01)
+    found = sample(js.Depolarizing(0.01))
+    say(
+        f"ours {quiet:.2f} s, NumPy {peer:.2f} s, ratio {peer / quiet:.1f}; p = 0.01 takes "
+        f"{noisy / quiet:.1f} times as long, and the echo is good to "
+        f"{found.total_weight_error[-1] / found.total_weight[-1]:.1%}"
     )

@@ -2,25 +2,37 @@
 
 from . import gates, plot
 from .checks import AccuracyWarning
+from .circuits.chips import from_coupling_map, heavy_hex, sycamore
 from .circuits.circuit import Circuit
-from .circuits.lattices import brickwork, grid
+from .circuits.lattices import all_to_all, brickwork, grid, staircase
 from .circuits.noise import Depolarizing, PauliChannel
 from .ensembles.base import Ensemble
 from .ensembles.binary import FromBinaryTransition
 from .ensembles.brownian import Brownian
+from .ensembles.coherent import ChargeConserving, GateSet, PhaseTwirl, TwoCopy
 from .ensembles.empirical import FromSamples
 from .ensembles.haar import Haar
 from .ensembles.invariant import Coefficients, Moments, UnitaryInvariant
 from .ensembles.mixture import Mixture
 from .ensembles.moments import FromMoments
 from .ensembles.poisson import Poisson
+from .ensembles.single_site import SiteGate
 from .ensembles.spectrum import FixedSpectrum
+from .ensembles.symmetry_classes import (
+    COE,
+    CSE,
+    Orthogonal,
+    OrthogonalInvariant,
+    Symplectic,
+    SymplecticInvariant,
+)
 from .ensembles.twirls import LocalTwirl, PauliTwirl
 from .ensembles.unitaries import nearest_unitary
 from .evolution.evolve import evolve
 from .evolution.plan import Plan, plan
 from .evolution.result import Run
 from .exporting import export
+from .files.edge_files import read_edges
 from .files.gate_files import read_gate
 from .files.netcdf import load, save
 from .front.closed_forms import continuous_limit, large_q_limit, order_zero
@@ -32,6 +44,9 @@ from .mps.state import MatrixProduct
 from .paulis.labels import pauli_matrices
 from .paulis.levels import Levels
 from .sampling.strings import StringSamples, sample_strings
+from .states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from .states.product import ProductState
+from .states.weights import StateWeights
 from .studies.optimize import Optimization, optimize
 from .studies.repeat import repeat
 from .studies.sweep import sweep
@@ -41,28 +56,21 @@ from .version import __version__
 from .weights.observables import (
     OTOC,
     BinaryDistance,
+    ChargeWeight,
+    FormDistance,
     LeftEnd,
     LogTotalWeight,
     Normalized,
     Observable,
     Occupation,
     RightEnd,
+    ShadowEigenvalue,
     SizeDistribution,
     TotalWeight,
 )
+from .weights.sizes import SizeWeights
 from .weights.store import Store
 from .weights.tensor import Weights
-
-from .circuits.chips import from_coupling_map, heavy_hex, sycamore
-from .circuits.lattices import all_to_all, staircase
-from .ensembles.coherent import ChargeConserving, GateSet, PhaseTwirl, TwoCopy
-from .ensembles.single_site import SiteGate
-from .ensembles.symmetry_classes import COE, CSE, Orthogonal, OrthogonalInvariant, Symplectic, SymplecticInvariant
-from .states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
-from .states.product import ProductState
-from .states.weights import StateWeights
-from .weights.observables import ChargeWeight, FormDistance, ShadowEigenvalue
-from .weights.sizes import SizeWeights
 
 __all__ = [
     "AccuracyWarning",
@@ -149,6 +157,7 @@ __all__ = [
     "pauli_matrices",
     "plan",
     "plot",
+    "read_edges",
     "read_gate",
     "relaxation_time",
     "repeat",

@@ -25,7 +25,8 @@ def matmul(a: Any, b: Any) -> Any:
 
 def constant_in(value: Any) -> Any:
     """``value``, with no derivative."""
-    return value if namespace(value) is np else jax.lax.stop_gradient(value)
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+    return jax.lax.stop_gradient(value) if traced else value
 
 
 def leading(value: Any, like: Any) -> Any:

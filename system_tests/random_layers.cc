@@ -1,4 +1,4 @@
-// Random layers, margins and front solves from several threads at once, for the sanitizers.
+// Random layers, blocks of layers, margins and front solves from several threads at once, for the sanitizers.
 // Each result is also compared with a plain loop.
 #include <algorithm>
 #include <atomic>
@@ -90,6 +90,25 @@ void try_layer(const Loops<T>& loops, int seed) {
   apply_layer(data, levels, gates, matrices.data(), loops, threads);
   expect(std::equal(data, data + size, expected.begin(), [](T a, T b) { return std::abs(a - b) < 1e-4; }), "a layer", seed);
 
+  // The same gates twice more, in blocks of up to two gates.
+  Blocks blocks;
+  std::vector<T> twice;
+  Index marginal_count = 0;
+  for (int repeat = 0; repeat < 2; ++repeat) {
+    const T* matrix = matrices.data();
+    for (const Placement& gate : gates) {
+      const Index n = size_of(gate, levels);
+      expected = plainly(expected, levels, gate, matrix);
+      blocks.cuts.push_back(blocks.gates.size() % 2 ? random() % 3 : 2), blocks.gates.push_back(gate);
+      twice.insert(twice.end(), matrix, matrix + n * n), matrix += n * n, marginal_count += n;
+    }
+  }
+  std::vector<T> marginals(marginal_count);
+  expect(check_blocks(levels, blocks, size, twice.size()).empty(), "the check of valid blocks", seed);
+  apply_blocks(data, levels, blocks, twice.data(), seed % 2 ? marginals.data() : nullptr, loops, threads);
+  auto close = [](T a, T b) { return std::abs(a - b) < 1e-4 * (1 + std::abs(b)); };
+  expect(std::equal(data, data + size, expected.begin(), close), "blocks", seed);
+
   const Index columns = 1 + random() % std::min<Index>(size, 700), rows = size / columns;
   std::vector<double> across(rows), down(columns);
   loops.margins(data + size - rows * columns, rows, columns, across.data(), down.data());
@@ -103,7 +122,7 @@ void try_layer(const Loops<T>& loops, int seed) {
 // For Haar qubits the end has just advanced with probability 4/5.
 void try_front(int order, bool transposed) {
   const Index size = Index{1} << order;
-  FrontSystem system{{{0, 0, 0, 0}, {0, -.8, .2, .6}, {0, .2, -.8, .6}, {0, .2, .2, -.4}}, .8, .25, size, transposed};
+  FrontSystem system{{0, 0, 0, 0, 0, -.8, .2, .6, 0, .2, -.8, .6, 0, .2, .2, -.4}, {.25, .75}, .8, order, transposed};
   std::vector<double> values(2 * size, .5 / size);
   expect(solve_front(system, values.data()), "a front solve", order);
   const double ahead = std::accumulate(values.begin(), values.begin() + size, 0.0);

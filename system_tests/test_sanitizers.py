@@ -37,7 +37,8 @@ def run(*command, **options):
 @pytest.fixture(scope="module")
 def objects(tmp_path_factory):
     folder = tmp_path_factory.mktemp("objects")
-    sources = {name: [CPP / f"{name}.cc"] for name in ("handlers", "passes", "gates", "front")}
+    names = [file.stem for file in CPP.glob("*.cc") if file.stem != "vector_loops"]
+    sources = {name: [CPP / f"{name}.cc"] for name in names}
     sources["driver"] = [ROOT / "system_tests" / "random_layers.cc"]
     for name, (size, *flags) in BUILDS.items():
         sources[name] = [
@@ -96,7 +97,8 @@ def test_the_entry_points_under_xla(objects, tmp_path):
 import sys, pytest
 # An editable install would import the package from the checkout.
 sys.meta_path = [finder for finder in sys.meta_path if "ScikitBuild" not in repr(finder)]
-status = pytest.main(["-q", "tests/kernels", "-k", "arguments or margins or threads"])
+chosen = "arguments or margins or threads or native_blocks or (exact_runs and native)"
+status = pytest.main(["-q", "tests/kernels", "tests/sampling", "-k", chosen])
 assert {str(library)!r} in open("/proc/self/maps").read()
 sys.exit(status)
 """

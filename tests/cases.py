@@ -1,10 +1,13 @@
 """Inputs that several test files use."""
 
+import contextlib
 import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import reference
 from hypothesis import settings
 from scipy.stats import unitary_group
 
@@ -64,3 +67,42 @@ def run_python(code, *arguments, status=0, x64=True):
         output = process.communicate(timeout=600)[0]
     assert process.returncode == status, output
     return output
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets the name of each program that XLA compiles."""
+    names = []
+
+    def note(event, seconds, fun_name=None, **_):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def drawn_layers(circuit, steps, samples, seed=0):
+    """For each layer, a stack of sampled unitaries on all the sites."""
+    keys, drawn = np.random.default_rng(seed), {}
+    count = samples * steps * max(map(len, circuit.bonds))
+    for index, gates in enumerate(circuit.ensembles):
+        stack = np.asarray(gates.sample(jax.random.key(keys.integers(2**31)), count))
+        drawn[index] = iter(stack.reshape(-1, samples, *stack.shape[1:]))
+    for time in range(steps):
+        whole = np.eye(circuit.q**circuit.sites)[None]
+        for index, *sites in circuit.bonds[time % circuit.period]:
+            whole = whole @ reference.embed(next(drawn[index]), sites, circuit.sites, circuit.q)
+        yield whole
+
+
+def sampled_weights(circuit, operator, steps, samples):
+    """The weights of real circuits, one row for each, by conjugating a matrix."""
+    basis = reference.strings(circuit.q, circuit.sites)
+    operator = operator[None] / np.sqrt((abs(operator) ** 2).sum() / len(operator))
+    for layer in drawn_layers(circuit, steps, samples):
+        operator = layer.conj().mT @ operator @ layer
+    overlaps = operator.reshape(len(operator), -1) @ basis.conj().reshape(len(basis), -1).T
+    return abs(overlaps / basis.shape[1]) ** 2

@@ -56,9 +56,9 @@ def brick_pairs(sites, time, ring):
 
 
 def embed(gates, pair, sites, q):
-    """A stack of two-site gates as matrices on the whole chain."""
+    """A stack of gates on one or two sites as matrices on the whole chain."""
     order = [*pair, *(s for s in range(sites) if s not in pair)]
-    whole = np.kron(gates, np.eye(q ** (sites - 2))[None]).reshape(-1, *(q,) * (2 * sites))
+    whole = np.kron(gates, np.eye(q ** (sites - len(pair)))[None]).reshape(-1, *(q,) * (2 * sites))
     back = np.argsort(order) + 1
     return whole.transpose(0, *back, *(back + sites)).reshape(-1, q**sites, q**sites)
 
@@ -67,3 +67,9 @@ def slope(function, x, step=1e-3):
     """A fourth-order central difference."""
     values = [np.asarray(function(x + k * step)) for k in (-2, -1, 1, 2)]
     return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * step)
+
+
+def qubit_operator(terms):
+    """The matrix of a sum such as {"IXZ": 0.6}."""
+    letters = dict(zip("IXYZ", paulis(2), strict=True))
+    return sum(c * functools.reduce(np.kron, map(letters.get, text)) for text, c in terms.items())

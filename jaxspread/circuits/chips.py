@@ -4,7 +4,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from ..checks import integer
 from .circuit import Circuit
@@ -27,7 +26,9 @@ def _read_edges(edges: Any) -> tuple[list[Edge], int]:
     elif hasattr(edges, "adj") and hasattr(edges, "nodes"):  # A graph of NetworkX.
         edges, nodes = edges.edges(), edges.nodes
     if isinstance(edges, str) or not hasattr(edges, "__iter__"):
-        raise ValueError(f"edges must be pairs, a NetworkX graph or a CouplingMap, got {edges!r:.60}")
+        raise ValueError(
+            f"edges must be pairs, a NetworkX graph or a CouplingMap, got {edges!r:.60}"
+        )
 
     def is_site(site: Any) -> bool:
         return isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0
@@ -52,6 +53,8 @@ def _read_edges(edges: Any) -> tuple[list[Edge], int]:
 
 def _drawing(edges: list[Edge], sites: int) -> np.ndarray | None:
     """Positions whose distances follow those along the edges, by classical scaling."""
+    import scipy.sparse.csgraph
+
     if sites > _MOST_DRAWN:
         return None
     graph = scipy.sparse.coo_array((np.ones(len(edges)), np.transpose(edges)), (sites, sites))
@@ -77,14 +80,16 @@ def from_coupling_map(
     """
     edges, sites = _read_edges(edges)
     layers = with_gates(gates, colour_edges(edges, site_count(sites)), edges)
-    return Circuit(sites, layers, noise, None, _drawing(edges, sites) if positions is None else positions)
+    return Circuit(
+        sites, layers, noise, None, _drawing(edges, sites) if positions is None else positions
+    )
 
 
 def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCDAB") -> Circuit:
-    """The 53 qubits and 86 couplers of Arute et al., Nature 574, 505 (2019).
+    """The 53 qubits and 86 couplers of Google's Sycamore processor of 2019.
 
     Sites are numbered row by row in Cirq's coordinates. ``pattern`` names the couplers of each
-    layer: A to D as in that paper's hard circuits, or E to H as in those that it could simulate.
+    layer: A to D as in Cirq's ``GRID_STAGGERED_PATTERN``, E to H as in its aligned one.
     A list of ensembles follows the bonds in ascending order.
 
     >>> chip = js.sycamore(js.Haar())

@@ -107,7 +107,9 @@ class Circuit(eqx.Module):
     def with_parts(self, ensembles: Sequence[Ensemble], noise: Noise | None) -> "Circuit":
         """The same wiring with other gates and noise."""
         parts = tuple(ensembles), noise
-        return eqx.tree_at(lambda c: (c.ensembles, c.noise), self, parts, is_leaf=lambda x: x is None)
+        return eqx.tree_at(
+            lambda c: (c.ensembles, c.noise), self, parts, is_leaf=lambda x: x is None
+        )
 
     def checked(self) -> "Circuit":
         """This circuit, with traced parameters checked when they get their values."""

@@ -37,7 +37,9 @@ def with_gates(
         chosen = {bond: gates.get(bond, gates.get(bond[::-1])) for bond in order}
     elif isinstance(gates, list | tuple):
         if len(gates) != len(order):
-            raise ValueError(f"give one ensemble, or one for each of {len(order)} bonds; got {len(gates)}")
+            raise ValueError(
+                f"give one ensemble, or one for each of {len(order)} bonds; got {len(gates)}"
+            )
         chosen = dict(zip(order, gates, strict=True))
     else:
         chosen = dict.fromkeys(order, as_ensemble(gates))

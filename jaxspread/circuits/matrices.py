@@ -41,7 +41,9 @@ def _each(stacked: Any, rest: Any, count: int, levels: Row | None) -> Any:
 
     def one(arrays: Any) -> Any:
         gates = eqx.combine(arrays, rest)
-        return gates.on_levels(*levels) if levels else (gates.binary_transition(), gates.transition())
+        return (
+            gates.on_levels(*levels) if levels else (gates.binary_transition(), gates.transition())
+        )
 
     return jax.vmap(one, axis_size=count)(stacked)
 
@@ -60,7 +62,9 @@ class Matrices:
         self._place = {i: (f, k) for f, ids in enumerate(self._members) for k, i in enumerate(ids)}
         self._evaluate, self.damping = map(functools.cache, (self._evaluate, self.damping))
 
-    def placed(self, ensemble: int | None, sites: Sequence[int], levels: Sequence[Levels]) -> Placed:
+    def placed(
+        self, ensemble: int | None, sites: Sequence[int], levels: Sequence[Levels]
+    ) -> Placed:
         """A gate on some sites, given the levels of all."""
         rows = tuple(site % self.rows for site in sites)
         return Placed(ensemble, tuple(levels[site] for site in sites), rows)
@@ -88,7 +92,9 @@ class Matrices:
         noise, q = self.circuit.noise, self.circuit.q
         assert noise is not None
         noise = noise if self.traced else on_host(noise)
-        factors = self.xp.asarray(noise.on_cross_terms(q) if levels.has_cross else noise.survival(q))
+        factors = self.xp.asarray(
+            noise.on_cross_terms(q) if levels.has_cross else noise.survival(q)
+        )
         return (levels.averages()[None] * factors[:, None, :]).sum(2)
 
     def _alike(self, gates: Sequence[Placed]) -> Any:
@@ -106,7 +112,9 @@ class Matrices:
             both = factors[0] if len(levels) == 1 else factors[0][:, :, None] * factors[1][:, None]
             matrices = matrices * both.reshape(len(gates), 1, -1)
         if flipped:
-            return matrices.reshape(-1, *counts * 2).transpose(0, 2, 1, 4, 3).reshape(matrices.shape)
+            return (
+                matrices.reshape(-1, *counts * 2).transpose(0, 2, 1, 4, 3).reshape(matrices.shape)
+            )
         return matrices
 
     def table(self, gates: Sequence[Placed], dtype: Any) -> tuple[Any, np.ndarray]:

@@ -11,17 +11,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import tyro
-
-from ..checks import AccuracyWarning
 from ..version import __version__
-from .machine import Info, Selftest
-from .runs import Evolve, Front, Validate
-from .searches import Optimize, Sweep
+from .commands import Evolve, Front, Info, Optimize, Sample, Selftest, Sweep, Validate
 
 COMMANDS = {
-    c.__name__.lower(): c for c in (Evolve, Validate, Front, Sweep, Optimize, Info, Selftest)
+    c.__name__.lower(): c
+    for c in (Evolve, Sample, Validate, Front, Sweep, Optimize, Info, Selftest)
 }
 
 
@@ -40,14 +35,16 @@ def _overview() -> str:
 
 def _parse(arguments: Sequence[str]) -> Any:
     """The command to run. Tyro's boxed complaint becomes the text of a ValueError."""
+    import tyro
+
     name, *options = arguments
     if name not in COMMANDS:
         raise ValueError(f"unknown command {name!r}; the commands are {', '.join(COMMANDS)}")
-    # An operator such as -iXZ would pass for a flag.
-    if "--operator" in options[:-1]:
-        k = options.index("--operator")
-        if re.match(r"-[^-]", options[k + 1]):
-            options[k : k + 2] = [f"--operator={options[k + 1]}"]
+    # An operator such as -iXZ, or the state -+, would pass for a flag.
+    for flag in ("--operator", "--mean-square", "--state"):
+        k = options.index(flag) if flag in options[:-1] else None
+        if k is not None and re.match(r"-[^-]|-[-+01rl?]*$", options[k + 1]):
+            options[k : k + 2] = [f"{flag}={options[k + 1]}"]
     flat = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
     with contextlib.redirect_stderr(io.StringIO()) as complaint:
         try:
@@ -78,23 +75,36 @@ def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxspread: note: {message}", file=sys.stderr)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
-    arguments = sys.argv[1:] if arguments is None else arguments
-    if not arguments or arguments[0] in ("-h", "--help", "--version"):
-        print(f"jaxspread {__version__}" if "--version" in arguments else _overview())
-        return 0
+def _run(command: Any) -> int:
+    import jax
+
+    from ..checks import AccuracyWarning
+    from .cache import compilation_cache
+
     jax.config.update("jax_enable_x64", True)
     os.environ.setdefault("MPLBACKEND", "agg")
     logging.getLogger("jax._src.callback").disabled = True  # It prints a failed check's traceback.
     try:
         with warnings.catch_warnings(action="default", category=AccuracyWarning):
             warnings.showwarning = _notice
-            return _parse(arguments).run() or 0
+            with compilation_cache():
+                return command.run() or 0
+    except jax.errors.JaxRuntimeError as error:
+        raise ValueError(str(error)) from None
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if not arguments or arguments[0] in ("-h", "--help", "--version"):
+        print(f"jaxspread {__version__}" if "--version" in arguments else _overview())
+        return 0
+    try:
+        return _run(_parse(arguments))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, MemoryError, ArithmeticError, OSError, jax.errors.JaxRuntimeError) as error:
+    except (ValueError, MemoryError, ArithmeticError, OSError) as error:
         print(
             f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}",
             file=sys.stderr,

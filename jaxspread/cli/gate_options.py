@@ -1,34 +1,60 @@
 """The flags that choose an ensemble."""
 
-import dataclasses
 import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from .. import gates as named
 from ..ensembles.base import Ensemble
 from ..ensembles.brownian import Brownian
+from ..ensembles.coherent import ChargeConserving, GateSet, PhaseTwirl
 from ..ensembles.empirical import FromSamples
 from ..ensembles.haar import Haar
 from ..ensembles.moments import FromMoments
 from ..ensembles.poisson import Poisson
 from ..ensembles.spectrum import FixedSpectrum, local_dimension
+from ..ensembles.symmetry_classes import (
+    COE,
+    CSE,
+    Orthogonal,
+    OrthogonalInvariant,
+    Symplectic,
+    SymplecticInvariant,
+)
 from ..ensembles.twirls import LocalTwirl, PauliTwirl
 from ..files.gate_files import read_gate
 from ..files.gate_formats.numbers import read_number
+from .options import GateOptions
 
 _FIXED = {"cz": named.CZ, "cnot": named.CNOT, "cx": named.CNOT, "swap": named.SWAP}
 _FIXED |= {"iswap": named.ISWAP, "sqrtiswap": named.SQRT_ISWAP}
 _FAMILIES = {"fsim": (named.fsim, 2), "canonical": (named.canonical, 3)}
-_TWIRLS = {"local": LocalTwirl, "pauli": PauliTwirl, "invariant": FromSamples}
+_FAMILIES |= {"rotations": (named.rotations, 2), "zphases": (named.z_phases, 2)}
+_TWIRLS = {
+    "local": LocalTwirl,
+    "pauli": PauliTwirl,
+    "invariant": FromSamples,
+    "orthogonal": OrthogonalInvariant,
+    "symplectic": SymplecticInvariant,
+    "phase": PhaseTwirl,
+    "none": GateSet,
+}
+_PLAIN = {
+    "haar": Haar,
+    "symplectic": Symplectic,
+    "coe": COE,
+    "cse": CSE,
+    "charge": ChargeConserving,
+}
 _OWNERS = {
     "alpha": "poisson",
     "lam": "brownian",
     "phases": "spectrum",
     "moments": "moments",
     "gate": "gate",
+    "det": "orthogonal",
 }
 
 
@@ -62,70 +88,45 @@ def _find_gate(text: str, array: str | None) -> Any:
     if not Path(text).exists():
         raise ValueError(
             f"--gate {text!r} is neither a file nor one of cz, cnot, swap, iswap, sqrt-iswap, "
-            "fsim(theta,phi), canonical(a,b,c)"
+            "fsim(theta,phi), canonical(a,b,c), rotations(a,b), z-phases(a,b)"
         )
     return read_gate(text, array)
 
 
-@dataclasses.dataclass(frozen=True)
-class GateOptions:
-    """The gate ensemble. A parameter alone selects its ensemble; the default is Poisson 0.6."""
-
-    ensemble: Literal["haar", "poisson", "brownian", "spectrum", "moments"] | None = None
-    """The kind of ensemble."""
-    alpha: str | None = None
-    """Poisson parameter, real or complex, with |alpha| <= 1."""
-    lam: float | None = None
-    """Brownian strength lambda (0.5 if left out)."""
-    phases: tuple[float, ...] | None = None
-    """The q^2 eigenphases of a fixed spectrum, in radians."""
-    moments: tuple[str, str, str, str] | None = None
-    """r11 r22 r1111 r112."""
-    gate: str | None = None
-    """cz, cnot, swap, iswap, sqrt-iswap, 'fsim(theta,phi)', 'canonical(a,b,c)', or a file with a
-    matrix or eigenphases."""
-    gate_name: str | None = None
-    """Which array to take from a file that has several."""
-    twirl: Literal["local", "pauli", "invariant"] | None = None
-    """What surrounds --gate: Haar single-site gates (the default), random Paulis, or a random
-    change of basis."""
-    q: int | None = None
-    """Dimension of a site (2, unless the data say otherwise)."""
-
-    def build(self) -> Ensemble:
-        """The ensemble that the flags describe."""
-        asked = {
-            owner: f"--{flag}" for flag, owner in _OWNERS.items() if getattr(self, flag) is not None
-        }
-        asked |= {self.ensemble: f"--ensemble {self.ensemble}"} if self.ensemble else {}
-        if len(asked) > 1:
-            raise ValueError(f"{' and '.join(asked.values())} choose different ensembles; give one")
-        if self.twirl and not self.gate:
-            raise ValueError("--twirl says what surrounds a gate, so it needs --gate")
-        if self.gate_name and not self.gate:
-            raise ValueError("--gate-name picks an array from a file, so it needs --gate")
-        kind, q = next(iter(asked), "poisson"), 2 if self.q is None else self.q
-        if kind == "haar":
-            return Haar(q)
-        if kind == "poisson":
-            return Poisson(0.6 if self.alpha is None else _number("--alpha", self.alpha), q)
-        if kind == "brownian":
-            return Brownian(0.5 if self.lam is None else self.lam, q)
-        if self.moments is not None:
-            r11, r22, r1111, r112 = (_number("--moments", text) for text in self.moments)
-            return FromMoments(r11, r22, r1111, r112, q)
-        if self.phases is not None:
-            return FixedSpectrum(self.phases, self.q)
-        if self.gate is None:
+def build_gates(flags: GateOptions) -> Ensemble:
+    """The ensemble that the flags describe."""
+    asked = {
+        owner: f"--{flag}" for flag, owner in _OWNERS.items() if getattr(flags, flag) is not None
+    }
+    asked |= {flags.ensemble: f"--ensemble {flags.ensemble}"} if flags.ensemble else {}
+    if len(asked) > 1:
+        raise ValueError(f"{' and '.join(asked.values())} choose different ensembles; give one")
+    if flags.twirl and not flags.gate:
+        raise ValueError("--twirl says what surrounds a gate, so it needs --gate")
+    if flags.gate_name and not flags.gate:
+        raise ValueError("--gate-name picks an array from a file, so it needs --gate")
+    kind, q = next(iter(asked), "poisson"), 2 if flags.q is None else flags.q
+    if kind in _PLAIN:
+        return _PLAIN[kind](q)
+    if kind == "orthogonal":
+        return Orthogonal(flags.det, q)
+    if kind == "poisson":
+        return Poisson(0.6 if flags.alpha is None else _number("--alpha", flags.alpha), q)
+    if kind == "brownian":
+        return Brownian(0.5 if flags.lam is None else flags.lam, q)
+    if flags.moments is not None:
+        r11, r22, r1111, r112 = (_number("--moments", text) for text in flags.moments)
+        return FromMoments(r11, r22, r1111, r112, q)
+    if flags.phases is not None:
+        return FixedSpectrum(flags.phases, flags.q)
+    if flags.gate is None:
+        raise ValueError(f"--ensemble {kind} needs --{'phases' if kind == 'spectrum' else kind}")
+    gate = _find_gate(flags.gate, flags.gate_name)
+    if np.ndim(gate) == 1:
+        if flags.twirl not in (None, "invariant"):
             raise ValueError(
-                f"--ensemble {kind} needs --{'phases' if kind == 'spectrum' else kind}"
+                f"{flags.gate} holds eigenphases, but --twirl {flags.twirl} needs a matrix"
             )
-        gate = _find_gate(self.gate, self.gate_name)
-        if np.ndim(gate) == 1:
-            if self.twirl not in (None, "invariant"):
-                raise ValueError(
-                    f"{self.gate} holds eigenphases, but --twirl {self.twirl} needs a matrix"
-                )
-            return FixedSpectrum(gate, self.q)
-        local_dimension(gate.shape[-1], "rows", self.q)
-        return _TWIRLS[self.twirl or "local"](gate)
+        return FixedSpectrum(gate, flags.q)
+    local_dimension(gate.shape[-1], "rows", flags.q)
+    return _TWIRLS[flags.twirl or "local"](gate)

@@ -1,6 +1,5 @@
 """The commands info and selftest."""
 
-import dataclasses
 import importlib.metadata
 import platform
 from collections.abc import Callable
@@ -22,38 +21,30 @@ from ..kernels.backend import Backend
 from ..memory import format_bytes, memory_limit
 from ..version import __version__
 from ..weights.observables import OTOC, BinaryDistance, RightEnd, TotalWeight
+from .commands import Info, Selftest
 from .outputs import find_device
 
 _TOLERANCE = {"float64": 1e-11, "float32": 2e-5}
 
 
-@dataclasses.dataclass(frozen=True)
-class Info:
-    """Print versions, devices and the kernel in use.
-
-    Example:
-
-    jaxspread info
-    """
-
-    def run(self) -> None:
-        others = (
-            f"{name} {importlib.metadata.version(name)}"
-            for name in ("jax", "jaxlib", "equinox", "numpy")
+def run_info(flags: Info) -> None:
+    others = (
+        f"{name} {importlib.metadata.version(name)}"
+        for name in ("jax", "jaxlib", "equinox", "numpy")
+    )
+    print(f"jaxspread {__version__}, Python {platform.python_version()}, {', '.join(others)}")
+    for device in jax.local_devices():
+        print(
+            f"device {device.platform}:{device.id}: {device.device_kind}, "
+            f"{format_bytes(memory_limit(device))}"
         )
-        print(f"jaxspread {__version__}, Python {platform.python_version()}, {', '.join(others)}")
-        for device in jax.local_devices():
-            print(
-                f"device {device.platform}:{device.id}: {device.device_kind}, "
-                f"{format_bytes(memory_limit(device))}"
-            )
-        builds = native.instruction_sets()
-        note = (
-            f"native builds for this CPU: {', '.join(builds)}"
-            if builds
-            else "the C++ one was not built at install, or does not load"
-        )
-        print(f"kernel: {Backend.choose().kernel} ({note})")
+    builds = native.instruction_sets()
+    note = (
+        f"native builds for this CPU: {', '.join(builds)}"
+        if builds
+        else "the C++ one was not built at install, or does not load"
+    )
+    print(f"kernel: {Backend.choose().kernel} ({note})")
 
 
 def _records(make: Callable[[], Any], method: str, dtype: str, kernel: str) -> np.ndarray:
@@ -71,83 +62,66 @@ def _gradients(kernel: str) -> np.ndarray:
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class Selftest:
-    """Check a device's results against the CPU's.
+def run_selftest(flags: Selftest) -> int:
+    device, cpu, failures = find_device(flags.device), find_device("cpu"), []
 
-    The reference is the XLA kernel on the CPU in float64. The last check evolves 2^32 entries,
-    where they fit, and compares them with a compact run. The exit status is 1 on any failure.
-
-    Example:
-
-    jaxspread selftest --quick
-    """
-
-    device: str | None = None
-    """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
-    quick: bool = False
-    """Leave out the check past 2^31 entries."""
-
-    def run(self) -> int:
-        device, cpu, failures = find_device(self.device), find_device("cpu"), []
-
-        def check(name: str, dtype: str, compute: Callable[[bool], Any]) -> None:
-            with jax.default_device(cpu):
-                expected = compute(False)
-            with jax.default_device(device):
-                error = abs(compute(True) - expected).max()
-            failures.append(not error <= _TOLERANCE[dtype])
-            print(
-                f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference "
-                f"{error:.1e}"
-            )
-
-        print(f"Testing {device.device_kind}")
-        cases = [
-            ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float64"),
-            ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float32"),
-            (
-                "compact qutrits",
-                lambda: brickwork(Poisson(0.6, 3), 11, "open"),
-                "compact",
-                "float64",
-            ),
-            (
-                "noisy grid",
-                lambda: grid(LocalTwirl(SQRT_ISWAP), (3, 4), noise=Depolarizing(0.01)),
-                "compact",
-                "float32",
-            ),
-        ]
-        for name, make, method, dtype in cases:
-            check(
-                name,
-                dtype,
-                lambda on, m=make, k=method, d=dtype: _records(
-                    m, k, d if on else "float64", "auto" if on else "xla"
-                ),
-            )
-        check("gradients", "float64", lambda on: _gradients("auto" if on else "xla"))
-
-        def large(on_device: bool) -> np.ndarray:
-            options: dict[str, Any] = (
-                {"method": "dense", "dtype": "float32"} if on_device else {"kernel": "xla"}
-            )
-            run = evolve(
-                brickwork(Poisson(0.6), 16),
-                "Z0 X9 Z15",
-                2,
-                observe=[OTOC(), TotalWeight()],
-                **options,
-            )
-            return np.concatenate(
-                [np.ravel(run["otoc"]), run["total_weight"], [run.weights["Z0 Y8 Y15"]]]
-            )
-
+    def check(name: str, dtype: str, compute: Callable[[bool], Any]) -> None:
+        with jax.default_device(cpu):
+            expected = compute(False)
         with jax.default_device(device):
-            cost = plan(brickwork(Poisson(0.6), 16), "X0", 2, method="dense", dtype="float32")
-        if self.quick or cost.peak_bytes > 0.8 * cost.limit_bytes:
-            print(f"skipped 2^32 entries, which need {format_bytes(cost.peak_bytes)}")
-        else:
-            check("2^32 entries", "float32", large)
-        return int(any(failures))
+            error = abs(compute(True) - expected).max()
+        failures.append(not error <= _TOLERANCE[dtype])
+        print(
+            f"{'FAILED' if failures[-1] else 'ok':<7}{name}, {dtype}: largest difference "
+            f"{error:.1e}"
+        )
+
+    print(f"Testing {device.device_kind}")
+    cases = [
+        ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float64"),
+        ("dense ring", lambda: brickwork(Poisson(0.6), 8), "dense", "float32"),
+        (
+            "compact qutrits",
+            lambda: brickwork(Poisson(0.6, 3), 11, "open"),
+            "compact",
+            "float64",
+        ),
+        (
+            "noisy grid",
+            lambda: grid(LocalTwirl(SQRT_ISWAP), (3, 4), noise=Depolarizing(0.01)),
+            "compact",
+            "float32",
+        ),
+    ]
+    for name, make, method, dtype in cases:
+        check(
+            name,
+            dtype,
+            lambda on, m=make, k=method, d=dtype: _records(
+                m, k, d if on else "float64", "auto" if on else "xla"
+            ),
+        )
+    check("gradients", "float64", lambda on: _gradients("auto" if on else "xla"))
+
+    def large(on_device: bool) -> np.ndarray:
+        options: dict[str, Any] = (
+            {"method": "dense", "dtype": "float32"} if on_device else {"kernel": "xla"}
+        )
+        run = evolve(
+            brickwork(Poisson(0.6), 16),
+            "Z0 X9 Z15",
+            2,
+            observe=[OTOC(), TotalWeight()],
+            **options,
+        )
+        return np.concatenate(
+            [np.ravel(run["otoc"]), run["total_weight"], [run.weights["Z0 Y8 Y15"]]]
+        )
+
+    with jax.default_device(device):
+        cost = plan(brickwork(Poisson(0.6), 16), "X0", 2, method="dense", dtype="float32")
+    if flags.quick or cost.peak_bytes > 0.8 * cost.limit_bytes:
+        print(f"skipped 2^32 entries, which need {format_bytes(cost.peak_bytes)}")
+    else:
+        check("2^32 entries", "float32", large)
+    return int(any(failures))

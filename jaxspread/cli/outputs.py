@@ -1,9 +1,7 @@
 """Devices to run on, and files to write."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +9,7 @@ import numpy as np
 
 from ..files.atomic import check_writable, replacing
 from ..files.netcdf import check_output, save
+from .options import Outputs
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -30,40 +29,30 @@ def find_device(text: str | None) -> Any:
         ) from None
 
 
-@dataclasses.dataclass(frozen=True)
-class Outputs:
-    """Where to run, and what to write."""
+@contextlib.contextmanager
+def prepared(files: Outputs) -> Iterator[None]:
+    """Check the paths before any work, and do the work on the device."""
+    if files.out is not None:
+        check_output(files.out)
+    if files.plot is not None:
+        if files.plot.suffix.lower() not in _PICTURES:
+            raise ValueError(
+                f"cannot tell the format of {files.plot}; end it in {', '.join(_PICTURES)}"
+            )
+        check_writable(files.plot)
+    device = find_device(files.device)
+    with jax.default_device(device if ":" in (files.device or "") else device.platform):
+        yield
 
-    device: str | None = None
-    """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
-    out: Path | None = None
-    """Save the result: netCDF (.nc) or a table (.csv)."""
-    plot: Path | None = None
-    """Save a figure (.png, .pdf, .svg)."""
 
-    @contextlib.contextmanager
-    def prepared(self) -> Iterator[None]:
-        """Check the paths before any work, and do the work on the device."""
-        if self.out is not None:
-            check_output(self.out)
-        if self.plot is not None:
-            if self.plot.suffix.lower() not in _PICTURES:
-                raise ValueError(
-                    f"cannot tell the format of {self.plot}; end it in {', '.join(_PICTURES)}"
-                )
-            check_writable(self.plot)
-        device = find_device(self.device)
-        with jax.default_device(device if ":" in (self.device or "") else device.platform):
-            yield
+def write(files: Outputs, dataset: Callable[[], Any], draw: Callable[[], Any]) -> None:
+    """Write the files that were asked for."""
+    if files.out is not None:
+        save(dataset(), files.out)
+    if files.plot is not None:
+        import matplotlib.pyplot as plt
 
-    def write(self, dataset: Callable[[], Any], draw: Callable[[], Any]) -> None:
-        """Write the files that were asked for."""
-        if self.out is not None:
-            save(dataset(), self.out)
-        if self.plot is not None:
-            import matplotlib.pyplot as plt
-
-            figure = np.ravel(draw())[0].figure
-            with replacing(self.plot) as temporary:
-                figure.savefig(temporary, dpi=130)
-            plt.close(figure)
+        figure = np.ravel(draw())[0].figure
+        with replacing(files.plot) as temporary:
+            figure.savefig(temporary, dpi=130)
+        plt.close(figure)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from ..arrays import matmul, trailing
+from ..arrays import constant_in, matmul, trailing
 from ..checks import (
     Problem,
     default_float,
@@ -114,9 +115,9 @@ class Ensemble(eqx.Module):
     @property
     def form(self) -> Levels:
         """The levels that the gate gives a site in the end, starting from binary ones."""
-        levels, before = Levels.binary(self.q), None
+        levels, before, needs = Levels.binary(self.q), None, remembered_needs(self)
         while levels != before:
-            before, after = levels, self.needs(*[levels] * self.legs)[1]
+            before, after = levels, needs(*[levels] * self.legs)[1]
             levels = functools.reduce(Levels.__or__, after, levels)
         return levels
 
@@ -153,7 +154,7 @@ class Ensemble(eqx.Module):
     def all_problems(self) -> list[Problem]:
         """`problems`, and for a user's class the conditions on what it computes."""
         own = [] if is_built_in(type(self)) else self._transition_problems()
-        return on_host(self).problems() + own
+        return on_host(jax.tree.map(constant_in, self)).problems() + own
 
     def checked(self) -> Any:
         """This ensemble, with traced parameters checked when they get their values."""
@@ -169,6 +170,27 @@ class Ensemble(eqx.Module):
     def __repr__(self) -> str:
         fields = (f"{f.name}={_brief(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+Needs = Callable[..., tuple[tuple[Levels, ...], tuple[Levels, ...]]]
+
+_NEEDS: dict[Any, Needs] = {}
+
+
+def remembered_needs(gates: Ensemble) -> Needs:
+    """`Ensemble.needs` with a memory. Built-in ensembles that differ only in values share one."""
+
+    def built_in(part: Any) -> bool:
+        inner = jax.tree.leaves(part, lambda x: x is not part and isinstance(x, Ensemble))
+        return is_built_in(type(part)) and all(
+            built_in(x) for x in inner if isinstance(x, Ensemble) and x is not part
+        )
+
+    if not built_in(gates):
+        return functools.cache(gates.needs)
+    if (key := jax.tree.structure(gates)) not in _NEEDS:
+        _NEEDS[key] = functools.cache(jax.tree.map(lambda _: None, gates).needs)
+    return _NEEDS[key]
 
 
 def _brief(value: Any) -> str:

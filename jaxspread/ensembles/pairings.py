@@ -1,8 +1,8 @@
 """Exact averages over a group, as projections onto the tensors that it leaves alone.
 
 For the classical groups those tensors are spanned by the ways to join the axes in pairs. This is
-Weingarten's calculus (Collins and Sniady, arXiv:math-ph/0402073), with the inverse of the Gram
-matrix taken numerically. `copies` defines a moment.
+Weingarten's calculus, with the inverse of the Gram matrix taken numerically.
+`copies` defines a moment.
 """
 
 import functools
@@ -12,7 +12,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from ..checks import default_float
@@ -59,6 +58,8 @@ class Invariants(NamedTuple):
 @functools.cache
 def invariants(group: Group, size: int, conjugated: tuple[int, ...]) -> Invariants:
     """The invariants of a tensor on whose axes V acts, or conj(V) where ``conjugated`` says so."""
+    import scipy.sparse  # Only here, since it takes a while.
+
     count = len(conjugated)
     allowed = [
         pairing
@@ -93,7 +94,9 @@ def haar_moment(group: Group, det: int | None = None) -> np.ndarray:
     basis = np.zeros((len(found.places), 256))
     np.put_along_axis(basis, found.places, found.signs, 1)
     volume = np.linalg.det(np.eye(4)[np.indices((4,) * 4).reshape(4, -1).T])
-    return _as_moment(basis.T @ found.inverse_gram @ basis + (det or 0) * np.outer(volume, volume) / 24)
+    return _as_moment(
+        basis.T @ found.inverse_gram @ basis + (det or 0) * np.outer(volume, volume) / 24
+    )
 
 
 @functools.cache

@@ -96,7 +96,9 @@ def _are_cliffords(gates: Any) -> bool:
     paulis = string_matrices(gates.shape[-1], 1)
     moved = gates.conj().mT[:, None] @ paulis @ gates[:, None]
     weights = abs(np.einsum("naij,pij->nap", moved, paulis.conj()) / gates.shape[-1]) ** 2
-    return bool((np.minimum(weights, abs(1 - weights) > 1e-5) < np.finfo(gates.dtype).eps**1.5).all())
+    return bool(
+        (np.minimum(weights, abs(1 - weights) > 1e-5) < np.finfo(gates.dtype).eps ** 1.5).all()
+    )
 
 
 def as_site_gates(gates: Any) -> Ensemble:

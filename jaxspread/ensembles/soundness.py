@@ -38,7 +38,8 @@ def two_copy_problems(name: str, mean: Any, q: int) -> list[Problem]:
     return [
         (not_finite(mean), f"{lead} it must be finite, not NaN or infinite"),
         (
-            (abs(overlaps) > 1e-5).any() | (abs(mean - mean.transpose(1, 0, 3, 2).conj()) > 1e-5).any(),
+            (abs(overlaps) > 1e-5).any()
+            | (abs(mean - mean.transpose(1, 0, 3, 2).conj()) > 1e-5).any(),
             f"{lead} T[a, b, p, r] must be the mean of R[a, p] conj(R[b, r]) for unitary R",
         ),
     ]

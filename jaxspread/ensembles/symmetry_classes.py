@@ -112,9 +112,7 @@ class _Circular(_Averaged):
     def _mean_moment(self) -> Any:
         k = self.form_matrix
         inner = invariants("unitary", 4, CONGRUENCE).average(moment_of(k.T[None], np.ones(1)))
-        return jnp.einsum(
-            "abcdefgh,Aa,Cc,Ff,Hh->AbCdeFgH", inner, k, k, k, k, precision="highest"
-        )
+        return jnp.einsum("abcdefgh,Aa,Cc,Ff,Hh->AbCdeFgH", inner, k, k, k, k, precision="highest")
 
     def levels_after(self, left: Levels, right: Levels) -> tuple[Levels, Levels]:
         return under_cliffords(left), under_cliffords(right)
@@ -171,7 +169,10 @@ class _Conjugated(Stack, _Averaged):
 
     def _sample(self, key: Array, n: int) -> Array:
         chooser, rotator = jax.random.split(key)
-        basis, core = haar_gates(self.group, rotator, n), draw(chooser, self.unitaries, self.weights, n)
+        basis, core = (
+            haar_gates(self.group, rotator, n),
+            draw(chooser, self.unitaries, self.weights, n),
+        )
         return matmul(matmul(basis, core), basis.conj().mT)
 
 

@@ -67,7 +67,9 @@ class Inputs(NamedTuple):
 Step = Callable[[Carry], tuple[Carry, Records]]
 
 
-def begin(exponent: Any, state: Array, layout: Layout, backend: Backend, noisy: bool, summed: bool) -> Carry:
+def begin(
+    exponent: Any, state: Array, layout: Layout, backend: Backend, noisy: bool, summed: bool
+) -> Carry:
     """The carry before the first layer of a stage."""
     shift = _shift(state, layout, backend) if noisy and layout.active else None
     sums = site_sums(state, layout, backend) if summed else None
@@ -87,7 +89,10 @@ def _one_layer(observables: Observables, gates: Gates, span: Span) -> Step:
     def step(carry: Carry) -> tuple[Carry, Records]:
         (state, seen, exponent, shift, _), matrices = carry, gates.matrices()
         if shift is not None and exponent is not None:
-            matrices[0], exponent = matrices[0] * power_of_two(-shift, state.dtype), exponent + shift
+            matrices[0], exponent = (
+                matrices[0] * power_of_two(-shift, state.dtype),
+                exponent + shift,
+            )
         state = span.backend.layer(state, matrices, gates.levels, gates.sites, seen)
         weights = Weights(state, span.layout, span.backend, exponent=exponent)
         rows = span.backend.replicate(observe(observables, weights))
@@ -128,7 +133,9 @@ def _chain(steps: Sequence[Step], thrifty: bool) -> Step:
     return chained
 
 
-def advance(inputs: Inputs, carry: Carry, span: Span, thrifty: bool = False) -> tuple[Carry, Records]:
+def advance(
+    inputs: Inputs, carry: Carry, span: Span, thrifty: bool = False
+) -> tuple[Carry, Records]:
     """Apply the layers of one span. On a GPU they finish in the buffer where they began."""
     gates = Gates(span.layout.counts, flattened(span.layers), inputs.table, inputs.starts)
     if span.fused and gates.sites:
@@ -137,7 +144,9 @@ def advance(inputs: Inputs, carry: Carry, span: Span, thrifty: bool = False) -> 
         ends = itertools.pairwise(itertools.accumulate(map(len, span.layers), initial=0))
         steps = [_one_layer(inputs.observables, gates.pick(range(*end)), span) for end in ends]
     carry, rows = _chain(steps, thrifty)(carry)
-    return carry._replace(state=xla.copy_on_gpu(carry.state)) if span.gpu_passes % 2 else carry, rows
+    return carry._replace(
+        state=xla.copy_on_gpu(carry.state)
+    ) if span.gpu_passes % 2 else carry, rows
 
 
 def repeat(inputs: Inputs, carry: Carry, span: Span) -> tuple[Carry, Records]:

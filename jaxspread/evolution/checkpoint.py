@@ -172,7 +172,9 @@ class Checkpoint:
         place = backend.placement(layout.shape[0], self.job.device)
         if header["shards"] is None:
             with file.zip.open("state.npy") as stream:
-                values = read_state(stream, layout.shape, self.job.dtype, None if self.job.on_host else place)
+                values = read_state(
+                    stream, layout.shape, self.job.dtype, None if self.job.on_host else place
+                )
         else:
             wanted = {"state": jax.ShapeDtypeStruct(layout.shape, self.job.dtype, sharding=place)}
             with _orbax().StandardCheckpointer() as reader:

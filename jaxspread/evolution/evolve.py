@@ -78,7 +78,10 @@ def evolve(
     if checkpoint is not None and isinstance(job.circuit, AllToAll):
         raise ValueError("a run under random pairings is too quick to checkpoint; leave that out")
     folders = [checkpoint, None if checkpoint is None else Path(checkpoint) / "second"]
-    stores = [None if folder is None else Checkpoint(folder, part) for folder, part in zip(folders, parts.jobs, strict=False)]
+    stores = [
+        None if folder is None else Checkpoint(folder, part)
+        for folder, part in zip(folders, parts.jobs, strict=False)
+    ]
     alone = job.backend.mesh is None and job.device != default_device()
     with jax.default_device(job.device) if alone else contextlib.nullcontext():
         work = zip(parts.jobs, plans, stores, strict=True)

@@ -53,7 +53,10 @@ def run_exactly(
         for stage in stages:
             layout = Layout.balanced(stage.levels, backend.devices)
             values = engine.enter(weights, layout, owned)
-            weights, owned = Weights(values, layout, backend, max(stage.start, resumed), exponent), True
+            weights, owned = (
+                Weights(values, layout, backend, max(stage.start, resumed), exponent),
+                True,
+            )
             del values
             piece = period * max(1, _PIECE // entry_count(stage.levels) // period)
             if store:

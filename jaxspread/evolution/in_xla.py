@@ -33,7 +33,11 @@ def _compiled(function: Callable[..., Any], donate: bool, autotune: bool) -> Cal
 
 
 def _first(
-    start: Operator | Product | Weights, observables: Observables, binary: bool, dtype: Any, backend: Backend
+    start: Operator | Product | Weights,
+    observables: Observables,
+    binary: bool,
+    dtype: Any,
+    backend: Backend,
 ) -> tuple[Weights | None, Array | None, Records]:
     """The first state unless that is ``start`` itself, its exponent, and the first records."""
     weights = start if isinstance(start, Weights) else start.to_weights(dtype, backend)
@@ -72,14 +76,22 @@ class InXla:
         """The start on the job's devices, its exponent in the job's precision, and its records."""
         job, start = self.job, self.job.initial
         assert isinstance(start, Operator | Product | Weights)
-        if isinstance(start, Operator) and not is_traced(start):  # Its strings then compile nothing.
+        if isinstance(start, Operator) and not is_traced(
+            start
+        ):  # Its strings then compile nothing.
             start = start.to_weights(job.dtype)
         elif isinstance(start, Weights) and job.moves_start:
             place = job.backend.placement(start.layout.shape[0], job.device)
             whole = start.layout.shape[0] % job.backend.devices > 0
-            backend = Backend(job.backend.build, None, job.backend.platform) if whole else job.backend
-            exponent = start.exponent if is_traced(start.exponent) else jax.device_get(start.exponent)
-            start = Weights(jax.device_put(start.values, place), start.layout, backend, start.time, exponent)
+            backend = (
+                Backend(job.backend.build, None, job.backend.platform) if whole else job.backend
+            )
+            exponent = (
+                start.exponent if is_traced(start.exponent) else jax.device_get(start.exponent)
+            )
+            start = Weights(
+                jax.device_put(start.values, place), start.layout, backend, start.time, exponent
+            )
         options = job.method == "binary", job.dtype, job.backend
         weights, exponent, rows = self.compiled(_first, False)(start, job.observables, *options)
         assert weights is not None or isinstance(start, Weights)
@@ -93,7 +105,9 @@ class InXla:
         timeless = Weights(weights.values, weights.layout, weights.backend, 0, weights.exponent)
         return self.compiled(_regroup, False)(timeless, layout, backend, self.job.dtype)
 
-    def _calls(self, layers: Layers, start: int, stop: int, fused: int) -> Iterator[tuple[Span, Any]]:
+    def _calls(
+        self, layers: Layers, start: int, stop: int, fused: int
+    ) -> Iterator[tuple[Span, Any]]:
         """The spans from one time to another, each with its gates' places in the table."""
         layout, backend, period = layers.layout, self.job.backend, len(layers.wiring.layers)
 
@@ -101,7 +115,9 @@ class InXla:
             return Span(layout, backend, layers.wiring.between(start, start + length), bool(fused))
 
         # Two periods at a time spare a GPU the copy that an odd number of passes needs.
-        doubled = not fused and backend.platform != "cpu" and period <= 4 and span(period).gpu_passes % 2
+        doubled = (
+            not fused and backend.platform != "cpu" and period <= 4 and span(period).gpu_passes % 2
+        )
         length = fused or period * (2 if doubled else 1)
         if not self.job.traced and not fused and entry_count(layout.levels) < _LARGE:
             length = 1
@@ -122,7 +138,9 @@ class InXla:
         fusing = may_fuse(job.circuit, layout, job.observables, job.backend.platform)
         fused = fused_span(layers.wiring, layout, job.backend, count) if fusing else 0
         flags = job.circuit.noise is not None, bool(fused and job.observables)
-        carry = self.compiled(begin, not job.traced)(weights.exponent, weights.values, layout, job.backend, *flags)
+        carry = self.compiled(begin, not job.traced)(
+            weights.exponent, weights.values, layout, job.backend, *flags
+        )
         apply, records = self.compiled(repeat if job.traced else advance, not job.traced), []
         for span, starts in self._calls(layers, weights.time, stop, fused):
             carry, rows = apply(Inputs(job.observables, layers.table, starts), carry, span)

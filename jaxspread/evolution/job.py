@@ -22,7 +22,13 @@ from ..states.observables import XEB, Collision, Purity
 from ..states.product import ProductState
 from ..states.weights import StateWeights
 from ..weights.initial import Operator, Product
-from ..weights.observables import Normalized, Observables, SizeDistribution, TotalWeight, name_observables
+from ..weights.observables import (
+    Normalized,
+    Observables,
+    SizeDistribution,
+    TotalWeight,
+    name_observables,
+)
 from ..weights.sizes import SizeWeights
 from ..weights.tensor import Weights
 
@@ -97,9 +103,13 @@ def _start(operator: Any, circuit: Circuit) -> Start:
     if not isinstance(operator, Earlier):
         strings, coefficients = parse_terms(operator, sites, q, circuit.shape)
         weights, amplitudes = normalise(coefficients)
-        return Operator(weights, strings, sites, q, None if circuit.is_pauli_symmetric else amplitudes)
+        return Operator(
+            weights, strings, sites, q, None if circuit.is_pauli_symmetric else amplitudes
+        )
     if isinstance(operator, SizeWeights) and not isinstance(circuit, AllToAll):
-        raise ValueError("these weights know only their sizes; go on with a circuit from all_to_all")
+        raise ValueError(
+            "these weights know only their sizes; go on with a circuit from all_to_all"
+        )
     if (operator.sites, operator.q) != (sites, q):
         raise ValueError(
             f"the weights are for {operator.sites} sites with q = {operator.q}, "

@@ -43,7 +43,9 @@ def wiring_of(circuit: Circuit, layout: Layout, start: int, count: int) -> Wirin
 class Layers:
     """The wiring of a stage, and the matrices of all its gates in one ``table``."""
 
-    def __init__(self, matrices: Matrices, layout: Layout, start: int, dtype: Any, count: int) -> None:
+    def __init__(
+        self, matrices: Matrices, layout: Layout, start: int, dtype: Any, count: int
+    ) -> None:
         circuit, self.layout = matrices.circuit, layout
         self.wiring = wiring_of(circuit, layout, start, count)
         placed = [
@@ -79,7 +81,9 @@ def may_fuse(circuit: Circuit, layout: Layout, observables: Observables, platfor
     return (
         entry_count(layout.levels) >= _FUSED_ENTRIES.get(platform, _FUSED_ENTRIES["other"])
         and circuit.noise is None
-        and all(reading(o) == "marginals" and layout.diagonal is layout for o in observables.values())
+        and all(
+            reading(o) == "marginals" and layout.diagonal is layout for o in observables.values()
+        )
     )
 
 

@@ -29,7 +29,9 @@ _COMPILED_TIMES = 16
 
 
 @eqx.filter_jit
-def _each_time(observables: Observables, states: Any, exponents: Any, layout: Layout, backend: Backend) -> Records:
+def _each_time(
+    observables: Observables, states: Any, exponents: Any, layout: Layout, backend: Backend
+) -> Records:
     def rows(state: Any, exponent: Any) -> Records:
         return observe(observables, Weights(state, layout, backend, exponent=exponent))
 
@@ -54,7 +56,11 @@ class OnHost:
         if not isinstance(start, Weights):
             start = jax.device_get(start).to_weights(job.dtype, job.backend)
         start = start if start.dtype == job.dtype else start.astype(job.dtype)
-        values, exponent, layout = np.asarray(start.values), jax.device_get(start.exponent), start.layout
+        values, exponent, layout = (
+            np.asarray(start.values),
+            jax.device_get(start.exponent),
+            start.layout,
+        )
         if job.method == "binary":
             layout = Layout.balanced([site.projected() for site in start.levels])
             values = regroup(values, start.layout, layout, job.backend, job.backend)
@@ -71,7 +77,9 @@ class OnHost:
     def _sums(self, values: np.ndarray, layout: Layout) -> np.ndarray:
         return host.site_sums(layout.strip(values), layout.diagonal.counts, self.build)
 
-    def _observed(self, layout: Layout, sums: Any, states: Any, exponents: Any, room: int) -> Records:
+    def _observed(
+        self, layout: Layout, sums: Any, states: Any, exponents: Any, room: int
+    ) -> Records:
         """The records of some times. A user's own observables are compiled for ``room`` at once."""
         job, rows = self.job, {}
         if len(self.own) < len(job.observables):
@@ -85,18 +93,24 @@ class OnHost:
             times = np.minimum(np.arange(room), len(states) - 1)
             padded = states if len(states) == room else states[times]
             scale = None if exponents is None else exponents[times].astype(job.dtype)
-            found = _each_time(self.own, jax.device_put(padded, may_alias=True), scale, layout, job.backend)
+            found = _each_time(
+                self.own, jax.device_put(padded, may_alias=True), scale, layout, job.backend
+            )
             rows |= {name: np.array(value)[: len(states)] for name, value in found.items()}
         return rows
 
-    def _fused(self, values: np.ndarray, layers: Layers, start: int, stop: int, exponent: Any) -> Records:
+    def _fused(
+        self, values: np.ndarray, layers: Layers, start: int, stop: int, exponent: Any
+    ) -> Records:
         layout, watched, records = layers.layout, bool(self.job.observables), [{}]
         sums = self._sums(values, layout)[None] if watched else None
         cuts = np.linspace(start, stop, 1 - (start - stop) // _FUSED_LAYERS).round().astype(int)
         for k, times in enumerate(itertools.pairwise(cuts.tolist())):
             marginals = host.fused(values, layers.gates(*times), watched, self.build)
             if sums is not None:
-                sums = sums_by_layer(sums[-1], marginals, layout.counts, layers.wiring.between(*times))
+                sums = sums_by_layer(
+                    sums[-1], marginals, layout.counts, layers.wiring.between(*times)
+                )
                 exponents = None if exponent is None else np.full(len(sums), exponent)
                 records[k:] = [self._observed(layout, sums, None, exponents, 0)]
         return joined(records)
@@ -116,10 +130,14 @@ class OnHost:
         for first in range(start, stop, room):
             last = min(first + room, stop)
             ends = np.cumsum(list(map(len, layers.wiring.between(first, last)))).tolist()
-            copies = np.empty((last - first, *layout.shape), job.dtype) if copied and room > 1 else None
+            copies = (
+                np.empty((last - first, *layout.shape), job.dtype) if copied and room > 1 else None
+            )
             rescale = (low_total(job.dtype), total, exponent) if noisy else None
             summed = len(self.own) < len(job.observables) and not crossed
-            sums, exponents = host.layers(values, layers.gates(first, last), ends, self.build, summed, copies, rescale)
+            sums, exponents = host.layers(
+                values, layers.gates(first, last), ends, self.build, summed, copies, rescale
+            )
             if sums is not None and exponents is not None:
                 total = (self._sums(values, layout) if crossed else sums[-1])[0]
                 exponent = np.asarray(exponents[-1], job.dtype)

@@ -122,7 +122,9 @@ def make_plan(job: Job, gradient: bool = False, batch: int = 1) -> Plan:
         check_sizes(job)
         entries = job.circuit.sites + 1
         peak = batch * 8 * (entries**2 * (6 + 6 * gradient) + 4 * entries * job.steps)
-        return Plan(job.method, job.dtype, job.backend, (), entries, peak, memory_limit(job.device), (1,))
+        return Plan(
+            job.method, job.dtype, job.backend, (), entries, peak, memory_limit(job.device), (1,)
+        )
     return (_exact_plan if job.bond is None else _chain_plan)(job, gradient, batch)
 
 
@@ -203,11 +205,16 @@ def whole_plan(job: Job, gradient: bool, batch: int) -> Plan:
 
 def _fused_passes(job: Job, stage: Stage) -> float | None:
     """The mean sweeps per layer in a stage, if it applies several layers at once."""
-    layout, count = Layout.balanced(stage.levels, job.backend.devices), min(stage.stop - stage.start, 96)
+    layout, count = (
+        Layout.balanced(stage.levels, job.backend.devices),
+        min(stage.stop - stage.start, 96),
+    )
     if count < 2 or not may_fuse(job.circuit, layout, job.observables, job.backend.platform):
         return None
     wiring = wiring_of(job.circuit, layout, stage.start, stage.stop - stage.start)
-    span = count if job.on_host else fused_span(wiring, layout, job.backend, stage.stop - stage.start)
+    span = (
+        count if job.on_host else fused_span(wiring, layout, job.backend, stage.stop - stage.start)
+    )
     sites = flattened(wiring.between(stage.start, stage.start + span))
     if span and job.backend.build and job.backend.mesh is None:
         return float((native.blocks_of(layout.counts, sites)[1] == 2).sum() / span)

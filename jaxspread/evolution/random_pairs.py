@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln
 
 from ..arrays import matmul
 from ..circuits.circuit import Circuit
@@ -33,9 +32,15 @@ def check_sizes(job: Job) -> None:
     """Refuse a run whose sizes do not follow a closed equation, and options that mean nothing."""
     circuit, noise = job.circuit, job.circuit.noise
     if job.method != "compact" or job.backend.mesh is not None:
-        raise ValueError("all_to_all has one exact method, on one device; leave method and devices out")
+        raise ValueError(
+            "all_to_all has one exact method, on one device; leave method and devices out"
+        )
     even = noise is None or (isinstance(noise, Depolarizing) and noise.rows(circuit.q) == 1)
-    if not (even and circuit.ensembles[0].keeps_binary and isinstance(job.initial, Operator | SizeWeights)):
+    if not (
+        even
+        and circuit.ensembles[0].keeps_binary
+        and isinstance(job.initial, Operator | SizeWeights)
+    ):
         raise ValueError(
             "sizes under random pairings are exact for an operator, gates that keep weights binary "
             "and one Depolarizing rate; for the rest use sample_strings, or list pairs in a Circuit"
@@ -45,10 +50,19 @@ def check_sizes(job: Job) -> None:
 @functools.lru_cache(4)
 def _splits(pairs: int) -> np.ndarray:
     """The chance of k double and m single pairs, for a string of size 2 k + m."""
+    from scipy.special import gammaln
+
     k, m = np.indices((pairs + 1, pairs + 1))
-    ways = m * np.log(2) - gammaln(k + 1) - gammaln(m + 1) - gammaln(np.maximum(pairs - k - m, 0) + 1)
+    ways = (
+        m * np.log(2) - gammaln(k + 1) - gammaln(m + 1) - gammaln(np.maximum(pairs - k - m, 0) + 1)
+    )
     size, valid = np.minimum(2 * k + m, 2 * pairs), k + m <= pairs
-    ways += gammaln(pairs + 1) + gammaln(size + 1) + gammaln(2 * pairs - size + 1) - gammaln(2 * pairs + 1)
+    ways += (
+        gammaln(pairs + 1)
+        + gammaln(size + 1)
+        + gammaln(2 * pairs - size + 1)
+        - gammaln(2 * pairs + 1)
+    )
     chances = np.exp(np.where(valid, ways, -np.inf))
     return chances / np.bincount(size.ravel(), chances.ravel())[size]
 
@@ -77,11 +91,15 @@ def _layer(observables: Observables, q: int, tables: Any, state: State) -> tuple
     rows = jnp.stack([sizes - idle, jnp.roll(idle, -1)][: 1 + sites % 2], 0)
     index = jnp.minimum(2 * jnp.arange(pairs + 1)[:, None] + jnp.arange(pairs + 1)[None, :], sites)
     terms = matmul(rows[:, index] * splits[None], powers[None]).swapaxes(0, 1)
-    horner = jax.lax.scan(lambda x, term: (_times(x, stay) + term, None), 0 * rows, terms, reverse=True)[0]
+    horner = jax.lax.scan(
+        lambda x, term: (_times(x, stay) + term, None), 0 * rows, terms, reverse=True
+    )[0]
     sizes = (horner[0] + jnp.roll(horner[1:].sum(0), 1)) * damping
     shift = shortfall(sizes.sum())
     state = sizes * power_of_two(-shift, sizes.dtype), exponent + shift
-    return state, observe(observables, SizeWeights(values=state[0], exponent=state[1], q=q, time=0))
+    return state, observe(
+        observables, SizeWeights(values=state[0], exponent=state[1], dimension=q, time=0)
+    )
 
 
 def run_sizes(job: Job, progress: bool | None) -> Outcome:
@@ -90,9 +108,13 @@ def run_sizes(job: Job, progress: bool | None) -> Outcome:
     if isinstance(start, Operator):
         lengths = np.array(list(map(len, start.strings)))
         values = jnp.zeros(sites + 1, job.dtype).at[lengths].add(start.weights.astype(job.dtype))
-        start = SizeWeights(values=values, exponent=jnp.zeros((), job.dtype), q=q, time=0)
+        start = SizeWeights(values=values, exponent=jnp.zeros((), job.dtype), dimension=q, time=0)
     state = start.values.astype(job.dtype), start.exponent.astype(job.dtype)
-    records = [eqx.filter_jit(observe)(job.observables, SizeWeights(values=state[0], exponent=state[1], q=q, time=0))]
+    records = [
+        eqx.filter_jit(observe)(
+            job.observables, SizeWeights(values=state[0], exponent=state[1], dimension=q, time=0)
+        )
+    ]
     tables = *_tables(job.circuit, job.dtype), jnp.asarray(_splits(sites // 2), job.dtype)
     layer = functools.partial(_layer, job.observables, q, tables)
     if job.traced:
@@ -103,5 +125,7 @@ def run_sizes(job: Job, progress: bool | None) -> Outcome:
             state, rows = layer(state)
             records.append(jax.device_get(rows))
             bar.update(1)
-    weights = SizeWeights(values=state[0], exponent=state[1], q=q, time=start.time + job.steps)
+    weights = SizeWeights(
+        values=state[0], exponent=state[1], dimension=q, time=start.time + job.steps
+    )
     return Outcome(weights, joined(records))

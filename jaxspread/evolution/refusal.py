@@ -21,7 +21,9 @@ def _fitting_sites(job: Job, plan: Plan) -> list[str]:
     largest = Layout(max((stage.levels for stage in plan.stages), key=entry_count), 0).counts
     excess = math.log(plan.peak_bytes) - math.log(max(plan.limit_bytes, 1))
     fitting = len(largest) - math.ceil(excess / math.log(min(largest, default=2)))
-    where = " in the light cone" * (job.method != "dense" and not isinstance(job.initial, ProductState))
+    where = " in the light cone" * (
+        job.method != "dense" and not isinstance(job.initial, ProductState)
+    )
     return [f"about {fitting} sites{where} would fit"] * (fitting >= 2)
 
 

@@ -37,7 +37,9 @@ def _needs(
     """
     needs: list[Stage] = []
     seen: dict[tuple[int, Row], int] = {}
-    for time, (read, after) in zip(range(start, stop), layer_levels(circuit, levels, start, binary), strict=False):
+    for time, (read, after) in zip(
+        range(start, stop), layer_levels(circuit, levels, start, binary), strict=False
+    ):
         first = seen.setdefault((time % circuit.period, levels), len(needs))
         if first < len(needs):  # From here on the levels repeat.
             return [*needs, Stage(joined(*(need.levels for need in needs[first:])), time, stop)]
@@ -130,7 +132,9 @@ def schedule(
         cost = min(cost, _HOST_COST) if compiling == "nothing" else cost
         borrows = compiling == "each shape" and steps > 0
         needs = _needs(circuit, levels, start, 2**62, binary, _SMALL) if borrows else []
-        needs = needs or _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        needs = (
+            needs or _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        )
         used = (x for x in _merge(needs, cost) if x.start < stop or not steps)
         stages = [stage._replace(stop=min(stage.stop, stop)) for stage in used]
     if devices == 1:

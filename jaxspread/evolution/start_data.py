@@ -27,11 +27,21 @@ def describe_start(start: Start) -> dict[str, Any]:
         data = {"time": start.time, "levels": [list(site.group) for site in start.levels]}
         return data | ({"exponent": int(start.exponent)} if start.exponent else {})
     if isinstance(start, SizeWeights):
-        return {"time": start.time, "sizes": describe(start.values), "exponent": int(start.exponent)}
+        return {
+            "time": start.time,
+            "sizes": describe(start.values),
+            "exponent": int(start.exponent),
+        }
     if isinstance(start, StateWeights):
         parts = [describe_start(part) for part in (start.inner, start.ideal) if part is not None]
         known = [site and list(site.group) for site in start.known]
-        return {"time": start.time, "parts": parts, "known": known, "noisy": start.noisy, "length": _length(start.inner)}
+        return {
+            "time": start.time,
+            "parts": parts,
+            "known": known,
+            "noisy": start.noisy,
+            "length": _length(start.inner),
+        }
     if isinstance(start, ProductState):
         return {"time": 0, "state": start.letters or describe(start.matrices)}
     if isinstance(start, Product) or any(site.has_cross for site in start.levels):
@@ -64,9 +74,11 @@ def restore_start(data: dict[str, Any], numbers: np.ndarray | None, q: int) -> A
         return dict(zip(data["weights"], amplitudes, strict=True))
     if "sizes" in data:
         values, exponent = jax.device_put((np.array(data["sizes"]), np.float64(data["exponent"])))
-        return SizeWeights(values=values, exponent=exponent, q=q, time=data["time"])
+        return SizeWeights(values=values, exponent=exponent, dimension=q, time=data["time"])
     if numbers is None:
-        raise ValueError("this run began from weights spread over several hosts, which were not saved")
+        raise ValueError(
+            "this run began from weights spread over several hosts, which were not saved"
+        )
     if "parts" in data:
         pairs = zip(data["parts"], np.split(numbers, [data["length"]]), strict=False)
         inner, *ideal = (restore_start(part, values, q) for part, values in pairs)

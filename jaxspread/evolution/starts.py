@@ -27,7 +27,13 @@ from ..weights.observables import Observables, ShadowEigenvalue, innermost
 from .job import Job
 from .records import Outcome
 
-_FOR_OPERATORS = built_in.OTOC, built_in.Occupation, built_in.RightEnd, built_in.LeftEnd, ShadowEigenvalue
+_FOR_OPERATORS = (
+    built_in.OTOC,
+    built_in.Occupation,
+    built_in.RightEnd,
+    built_in.LeftEnd,
+    ShadowEigenvalue,
+)
 _BINARY = built_in.TotalWeight, built_in.LogTotalWeight, built_in.SizeDistribution
 _LARGEST_CROSS_Q = 3  # Beyond it, the weights of a state are taken never to know their cross terms.
 
@@ -47,7 +53,9 @@ class Parts(NamedTuple):
         for name, observable in (item for job in self.jobs for item in job.observables.items()):
             _check_range(name, observable, records[name])
         exact = outcomes[0].errors is None
-        return Outcome(self.weights(*(x.weights for x in outcomes)), records, None if exact else errors)
+        return Outcome(
+            self.weights(*(x.weights for x in outcomes)), records, None if exact else errors
+        )
 
 
 def _check_range(name: str, observable: Any, record: Any) -> None:
@@ -141,12 +149,19 @@ def _state_parts(job: Job) -> Parts:
         ideal = first
     else:
         first, known = start.inner, _still_known(job, start)
-        noisy, ideal = start.noisy or circuit.noise is not None, start.ideal if start.noisy else first
-    main = dataclasses.replace(job, circuit=forward, initial=first, stretch=state_stretch(circuit.q))
+        noisy, ideal = (
+            start.noisy or circuit.noise is not None,
+            start.ideal if start.noisy else first,
+        )
+    main = dataclasses.replace(
+        job, circuit=forward, initial=first, stretch=state_stretch(circuit.q)
+    )
     jobs = [main]
     if xeb and noisy:
         if ideal is None:
-            raise ValueError("the XEB cannot begin after noise has acted; observe it from the start")
+            raise ValueError(
+                "the XEB cannot begin after noise has acted; observe it from the start"
+            )
         overlaps = forward.with_parts(forward.ensembles, circuit.noise and OnOneCopy(circuit.noise))
         side = dataclasses.replace(main, circuit=overlaps, initial=ideal, observables=xeb)
         jobs = [dataclasses.replace(main, observables=others), side]

@@ -161,7 +161,11 @@ def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
         for name in job.observables
     }
     for name, error in found.items():
-        least = 1.0 if getattr(job.observables[name], "log", False) else xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+        least = (
+            1.0
+            if getattr(job.observables[name], "log", False)
+            else xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+        )
         scale = xp.maximum(errors.largest(fixed[name][:, 0]), least)
         if (
             known(

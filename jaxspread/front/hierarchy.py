@@ -40,7 +40,9 @@ def check_order(order: Any, copies: int, levels: int = 2) -> int:
     if order % 2:
         raise ValueError(f"order must be even, got {order}; use {order - 1} or {order + 1}")
     needed = copies * default_float().itemsize * 2 * (levels - 1) * levels ** min(order, 10**4)
-    require_memory(needed, f"order {order}", f"lower the order: two less needs 1/{levels**2} of that")
+    require_memory(
+        needed, f"order {order}", f"lower the order: two less needs 1/{levels**2} of that"
+    )
     return order
 
 
@@ -58,7 +60,9 @@ def bulk(levels: Levels | int, sites: int, dtype: Any, xp: Any = np) -> Any:
     """The scrambled distribution of ``sites`` sites."""
     levels = as_levels(levels)
     site = levels.sizes / levels.q**2
-    halves = (functools.reduce(np.kron, [site] * n, np.ones(1)) for n in (sites // 2, sites - sites // 2))
+    halves = (
+        functools.reduce(np.kron, [site] * n, np.ones(1)) for n in (sites // 2, sites - sites // 2)
+    )
     return xp.outer(*(half.astype(dtype) for half in halves)).ravel()
 
 
@@ -86,7 +90,8 @@ def layer_change(rates: Any, q: Levels | int, order: int) -> Callable[[Any], Any
     near = min(order // 2, each - 1)
     blocks = [_together(rates[1:, 1:], behind, near)]
     blocks += [
-        _together(behind, behind, min(left, each) - 1) for left in range(order // 2 - near, 0, -each)
+        _together(behind, behind, min(left, each) - 1)
+        for left in range(order // 2 - near, 0, -each)
     ]
 
     def change(density: Any) -> Any:

@@ -1,12 +1,11 @@
 """The OTOC of an infinite chain, from the hierarchy's densities in time."""
 
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from ..arrays import constant_in, namespace
@@ -31,7 +30,7 @@ class _Probe(NamedTuple):
     places: Any
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnames=("levels", "order", "delta"))
 def _tile(
     probe: _Probe, density: Any, inflow: Any, levels: Levels, order: int, delta: bool
 ) -> tuple[Array, Array, Array]:
@@ -64,7 +63,7 @@ def _tile(
 
 def _evolve(probe: _Probe, first: np.ndarray, steps: int, *settings: Any) -> Any:
     """Outside JAX's transformations the tiles have one size, so a new depth compiles nothing."""
-    times, cells = _TILE_TIMES, int(np.clip(_TILE_ENTRIES // first.shape[1], 16, 64))
+    times, cells = _TILE_TIMES, int(np.clip(_TILE_ENTRIES // first.shape[1], 8, 128))
     if is_traced(probe):
         times, cells = steps + 1, steps + 2
     blank, rows = np.zeros((cells, *first.shape), first.dtype), []
@@ -82,13 +81,17 @@ def _evolve(probe: _Probe, first: np.ndarray, steps: int, *settings: Any) -> Any
 
 
 def _erfc_form(gates: Ensemble, distances: np.ndarray, steps: int, order: int, side: str) -> Any:
+    import scipy.special
+
     front = checked_front(gates, order, side, None, diffusion=True)
     xp, times = namespace(front.velocity), np.arange(steps + 1)[:, None]
     erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
     lag, variance = distances[None, :] - front.velocity * times, front.diffusion * times
     sharp = variance <= 1e-12
     smooth = erfc(lag / xp.sqrt(2 * xp.where(sharp, 1, variance))) / 2
-    return xp.where(sharp, xp.where(abs(lag) < 1e-9, 0.5, lag < 0), smooth).astype(front.velocity.dtype)
+    return xp.where(sharp, xp.where(abs(lag) < 1e-9, 0.5, lag < 0), smooth).astype(
+        front.velocity.dtype
+    )
 
 
 def front_otoc(

@@ -81,7 +81,9 @@ def occupation_rates(rates: Any, levels: Levels) -> Any:
     if levels.count == 2:
         return rates
     binary = Levels.binary(levels.q)
-    rows, columns = (np.kron(x, x).astype(rates.dtype) for x in (binary.to(levels), levels.to(binary)))
+    rows, columns = (
+        np.kron(x, x).astype(rates.dtype) for x in (binary.to(levels), levels.to(binary))
+    )
     return matmul(matmul(rows, rates), columns)
 
 
@@ -103,9 +105,13 @@ def scrambles(rates: Any, levels: Levels) -> Any:
         now = xp.minimum(now.reshape(ever.shape), 1)
         return now, xp.maximum(ever, now)
 
-    start = (np.arange(n**sites)[None] == np.arange(1, n)[:, None] * n ** (sites // 2)).astype(np.float32)
+    start = (np.arange(n**sites)[None] == np.arange(1, n)[:, None] * n ** (sites // 2)).astype(
+        np.float32
+    )
     if xp is np:
-        reached = functools.reduce(lambda x, k: period(k, x), range(_SPREADING_PERIODS), (start, start))[1]
+        reached = functools.reduce(
+            lambda x, k: period(k, x), range(_SPREADING_PERIODS), (start, start)
+        )[1]
     else:
         reached = jax.lax.fori_loop(0, _SPREADING_PERIODS, period, (start, start))[1]
     shares = functools.reduce(np.kron, [levels.sizes / levels.q**2] * sites)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import constant_in, namespace
-from ..checks import Problem, enforce, is_traced, known, on_host
+from ..checks import Problem, enforce, is_traced, on_host
 from ..ensembles.base import Ensemble
 from ..kernels import host, native
 from ..memory import default_device
@@ -59,7 +59,9 @@ class Front(NamedTuple):
 
     def problems(self, profile: bool = False) -> list[Problem]:
         """Why v_B and D, or else the ``profile`` behind the end, would mean nothing."""
-        frozen, trivial, swap, failed, dual = on_host((self.frozen, self.trivial, self.swap, self.failed, self.dual))
+        frozen, trivial, swap, failed, dual = on_host(
+            (self.frozen, self.trivial, self.swap, self.failed, self.dual)
+        )
         return [
             (self.confined, NOT_SCRAMBLING),
             (
@@ -71,7 +73,7 @@ class Front(NamedTuple):
         ]
 
 
-def _rescale(rows: Array, scale: Array, extra: Array | float = 0.0) -> Array:
+def rescale(rows: Array, scale: Array, extra: Array | float = 0.0) -> Array:
     """The sum of the two rows changes only at the slow ``scale`` of the rates, so its equations
     are divided by that. Their difference is fast, and its equations are left as they are."""
     slow = (rows[AHEAD] + rows[BEHIND]) / scale + extra
@@ -88,7 +90,7 @@ def _solve_in_xla(
 
     def apply(density: Array) -> Array:
         swap = (density - density[::-1]) / 2
-        return _rescale(-change(density), scale, anchor * density.sum()) + swap
+        return rescale(-change(density), scale, anchor * density.sum()) + swap
 
     def solve(matrix: Operator, target: Array, transposed: bool = False) -> tuple[Array, Array]:
         if not use_native:
@@ -106,11 +108,24 @@ def _solve_in_xla(
     return jax.lax.custom_linear_solve(apply, target, solve, adjoint, has_aux=True)
 
 
-def _solve(rates: Any, scale: Any, levels: Levels, order: int, target: Any, use_native: bool) -> tuple[Any, Any]:
+def _solve(
+    rates: Any, scale: Any, levels: Levels, order: int, target: Any, use_native: bool
+) -> tuple[Any, Any]:
     """Solve with (1 - layer), rescaled, and made regular by a term in the density's sum."""
     if isinstance(rates, np.ndarray):
         return host.front_solve(rates, scale, target, bulk(levels, 1, float), order, False)
     return _solve_in_xla(rates, scale, levels, order, target, use_native)
+
+
+def time_scale(rates: Any, levels: Levels) -> Any:
+    """The scale for `rescale`. At 2 both rows are treated alike, which suits gates that swap."""
+    coarse = occupation_rates(constant_in(rates), levels)
+    return namespace(coarse).where(mostly_swaps(coarse), 2, total_rate(coarse))
+
+
+def runs_on_host() -> bool:
+    """Whether the native solve can be called on NumPy arrays."""
+    return bool(native.instruction_sets()) and default_device().platform == "cpu"
 
 
 def solve_rates(
@@ -124,8 +139,7 @@ def solve_rates(
     """
     levels, xp = as_levels(q), namespace(rates)
     coarse = occupation_rates(constant_in(rates), levels)
-    # A scale of 2 treats both rows alike, which keeps the structure of gates that mostly swap.
-    scale = xp.where(mostly_swaps(coarse), 2, total_rate(coarse))
+    scale = time_scale(rates, levels)
     anchor = scrambled_row(levels, order, rates.dtype, xp)
     # A target of zero ends a solve at once.
     hopeless = is_all_but_swap(coarse) & (order > 2)
@@ -138,7 +152,7 @@ def solve_rates(
         return density, velocity, None, failed
     only = np.eye(2, dtype=rates.dtype)[:, :, None]
     ahead, behind = only * layer_change(rates, levels, order)(only * density[None])
-    source = _rescale(ahead - behind - velocity * density, scale)
+    source = rescale(ahead - behind - velocity * density, scale)
     later, failed_too = _solve(rates, scale, levels, order, source, use_native)
     then_forward, then_backward = runs(rates, xp.nan_to_num(later), levels)
     spread = forward + backward - velocity**2 + 2 * (then_forward - then_backward)
@@ -146,8 +160,14 @@ def solve_rates(
     return density, velocity, spread, failed | failed_too
 
 
-def _front(
-    transition: Any, leaving: Any, levels: Levels, side: str, order: int, diffusion: bool, use_native: bool
+def front_of(
+    transition: Any,
+    leaving: Any,
+    levels: Levels,
+    side: str,
+    order: int,
+    diffusion: bool,
+    use_native: bool,
 ) -> Front:
     """``leaving`` is the direction of the rates at the trivial point, if that may be needed."""
     rates, xp = rates_of(transition, side), namespace(transition)
@@ -160,7 +180,9 @@ def _front(
     confined = levels.count > 2 and ~(scrambles(constant_in(rates), levels) | trivial | swap)
 
     # Close to zero, v_B and D are the total rate times a function of the rates' direction.
-    direction = constant_in(rates) if leaving is None else xp.where(rate > 0, constant_in(rates), leaving)
+    direction = (
+        constant_in(rates) if leaving is None else xp.where(rate > 0, constant_in(rates), leaving)
+    )
     stuck = cannot_grow(occupation_rates(direction, levels)) | (levels.count > 2)
     direction = xp.where(stuck, weak_rates(levels), direction)
     stand_in = tiny * direction / total_rate(occupation_rates(direction, levels))
@@ -175,10 +197,12 @@ def _front(
         return xp.where(swap, limit, xp.where(dual, exact, value * factor)).astype(rates.dtype)
 
     spread = None if spread is None else settled(spread, 0.0)
-    return Front(density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual, confined)
+    return Front(
+        density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual, confined
+    )
 
 
-_front_in_xla = eqx.filter_jit(_front)
+front_in_xla = eqx.filter_jit(front_of)
 
 
 def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool, use_native: bool) -> Front:
@@ -187,9 +211,11 @@ def solve_front(gates: Ensemble, order: int, side: str, diffusion: bool, use_nat
     On a CPU, and outside JAX's transformations, it runs in NumPy and gives NumPy's arrays.
     """
     transition, settings = form_transition(gates), (gates.form, side, order, diffusion, use_native)
-    if use_native and not is_traced(transition) and default_device().platform == "cpu":
+    if use_native and not is_traced(transition) and runs_on_host():
         with np.errstate(all="ignore"):
-            return _front(np.asarray(transition), None, *settings)
+            return front_of(np.asarray(transition), None, *settings)
     fixed = on_host(jax.lax.stop_gradient(transition))
-    moving = not is_traced(fixed) and known(rates_of(fixed, side).any())
-    return _front_in_xla(transition, None if moving or not gates.keeps_binary else onset(gates, side), *settings)
+    moving = not is_traced(fixed) and rates_of(fixed, side).any()
+    return front_in_xla(
+        transition, None if moving or not gates.keeps_binary else onset(gates, side), *settings
+    )

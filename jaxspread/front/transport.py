@@ -9,6 +9,7 @@ from jax import Array
 from ..checks import AccuracyWarning, choice, enforce, known
 from ..ensembles.base import Ensemble
 from ..kernels import native
+from .eager_slope import eager_velocity
 from .hierarchy import DEFAULT_ORDER as DEFAULT_ORDER
 from .hierarchy import check_order
 from .process import front_ensemble
@@ -24,8 +25,16 @@ def checked_front(
     gates: Any, order: int | None, side: str, q: int | None, diffusion: bool, profile: bool = False
 ) -> Front:
     """The stationary front for a user's arguments; it raises where the result would be wrong."""
-    gates, side = front_ensemble(gates, q), choice("side", side, ("right", "left"))
-    front = solve_front(gates, order_for(gates, order), side, diffusion, bool(native.instruction_sets()))
+    side = choice("side", side, ("right", "left"))
+    return _checked(front_ensemble(gates, q), order, side, diffusion, profile)
+
+
+def _checked(
+    gates: Ensemble, order: int | None, side: str, diffusion: bool, profile: bool = False
+) -> Front:
+    front = solve_front(
+        gates, order_for(gates, order), side, diffusion, bool(native.instruction_sets())
+    )
     front = enforce(front, front.problems(profile))
     if known(front.swap):
         warnings.warn(
@@ -53,7 +62,10 @@ def butterfly_velocity(
     >>> round(float(jax.grad(lambda a: js.butterfly_velocity(js.Poisson(a)))(0.6)), 4)
     -0.9636
     """
-    return jax.device_put(checked_front(gates, order, side, q, diffusion=False).velocity)
+    gates, side = front_ensemble(gates, q), choice("side", side, ("right", "left"))
+    if (velocity := eager_velocity(gates, order_for(gates, order), side)) is not None:
+        return velocity
+    return jax.device_put(_checked(gates, order, side, False).velocity)
 
 
 def diffusion_constant(

@@ -52,7 +52,9 @@ class DomainWall(eqx.Module):
         """Whether the profile is below ``tol`` on its last two sites, one of each parity."""
         if not tol > 0:
             raise ValueError(f"tol must be positive, got {tol}")
-        return jax.device_put((abs(on_host(self.excess)[..., -2:]) <= tol).all(-1) & (self.order > 0))
+        return jax.device_put(
+            (abs(on_host(self.excess)[..., -2:]) <= tol).all(-1) & (self.order > 0)
+        )
 
     def width(self, tol: float = 1e-3) -> Any:
         """n_DW: the largest k with ``|excess_k| > tol``, or 0. Warns if the order is too low."""
@@ -105,9 +107,7 @@ def _profile(density: Any, lower: Any, levels: Levels) -> DomainWall:
     ends = density.sum(1)[::-1]
     undefined = xp.where(abs(behind_ends) > noise, xp.copysign(np.inf, behind_ends), 0)
     absent = ends < noise
-    delta = xp.where(
-        absent, constant_in(undefined), behind_ends / xp.where(absent, 1, ends)
-    )
+    delta = xp.where(absent, constant_in(undefined), behind_ends / xp.where(absent, 1, ends))
     return DomainWall(excess, depth, norm, delta, q**2 * excess.sum())
 
 

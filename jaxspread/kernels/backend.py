@@ -14,9 +14,9 @@ from ..checks import choice
 from ..memory import default_device
 from . import host, native, rotating, sharded, xla
 from .linear import native_on_cpu
-from .sharded import EVERYWHERE, ROWS
 from .planner import Sites
 from .sequence import Gates
+from .sharded import EVERYWHERE, ROWS
 
 KERNELS = ("auto", "native", "xla", "native:portable", "native:avx2", "native:avx512")
 
@@ -109,7 +109,9 @@ class Backend:
             return sum(native.passes(*part) for part in parts)
         return sum(xla.passes("cpu" if self.platform == "cpu" else "gpu", *part) for part in parts)
 
-    def fused(self, state: Array, gates: Gates, marginals: bool, after: Array) -> tuple[Array, Array]:
+    def fused(
+        self, state: Array, gates: Gates, marginals: bool, after: Array
+    ) -> tuple[Array, Array]:
         """Apply the gates of several layers, in fewer passes than layer by layer.
 
         With ``marginals`` it also gives, after each gate, the sums over all sites but its own.
@@ -163,7 +165,9 @@ class Backend:
     def spread(self, state: Any, *tables: Any) -> Any:
         """`xla.spread` from a state that each device has whole, to one that they share."""
         if isinstance(state, np.ndarray) and self.mesh is None:
-            return host.spread(state, tables, self.build) if self.build else xla.spread(state, *tables)
+            return (
+                host.spread(state, tables, self.build) if self.build else xla.spread(state, *tables)
+            )
 
         def local(state: Array, rows: Array, columns: Array, *shares: Array) -> Array:
             if self.build is None:

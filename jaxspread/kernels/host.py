@@ -121,15 +121,35 @@ def spread(values: np.ndarray, tables: Sequence[np.ndarray], build: str) -> np.n
 def scatter(states: np.ndarray, classes: Sequence[Any], tables: Sequence[Any]) -> np.ndarray:
     """`native.scatter` for each of a stack of states."""
     out, axes = np.empty(len(states)), _axes(classes, tables, states.dtype)
-    call("scatter", "portable", states.dtype, _state(np.ascontiguousarray(states)), len(out), *axes, out)
+    call(
+        "scatter",
+        "portable",
+        states.dtype,
+        _state(np.ascontiguousarray(states)),
+        len(out),
+        *axes,
+        out,
+    )
     return out
 
 
 def front_solve(
-    rates: np.ndarray, scale: Any, target: np.ndarray, bulk: np.ndarray, order: int, transposed: bool
+    rates: np.ndarray,
+    scale: Any,
+    target: np.ndarray,
+    bulk: np.ndarray,
+    order: int,
+    transposed: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The twin of `native.front_solve`."""
     values, failed = np.array(target, float, order="C"), np.zeros((), np.int64)
-    system = np.ascontiguousarray(rates, float), bulk, len(bulk), order, float(scale), int(transposed)
+    system = (
+        np.ascontiguousarray(rates, float),
+        bulk,
+        len(bulk),
+        order,
+        float(scale),
+        int(transposed),
+    )
     call("front", "portable", float, *system, values, values.size, failed)
     return values.astype(target.dtype), failed > 0

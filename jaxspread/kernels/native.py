@@ -152,13 +152,17 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
     return order, np.array(cuts, np.int64)
 
 
-def fused(state: Array, gates: Gates, wanted: bool, build: str, after: Array) -> tuple[Array, Array]:
+def fused(
+    state: Array, gates: Gates, wanted: bool, build: str, after: Array
+) -> tuple[Array, Array]:
     """`Backend.fused`, in place."""
     order, cuts = blocks_of(gates.levels, gates.sites)
     ordered = gates.pick(order)
     shapes = state.shape, (int(gates.sizes.sum()) * wanted,)
     results = [jax.ShapeDtypeStruct(shape, state.dtype) for shape in shapes]
-    call = _target("jaxspread_blocks", results, input_output_aliases={0: 0}, vmap_method="sequential")
+    call = _target(
+        "jaxspread_blocks", results, input_output_aliases={0: 0}, vmap_method="sequential"
+    )
     state, marginals = call(
         state,
         ordered.entries(),

@@ -47,11 +47,16 @@ def _embeddings(gates: Gates, turns: Sequence[Turn]) -> tuple[np.ndarray, np.nda
 
 def _product(levels: Sequence[int], turn: Turn, state: Array, matrix: Array) -> tuple[Array, Array]:
     """The state after one block, and the sums over all other sites before it."""
-    offset, size = (turn.sites[0] - turn.head) % len(levels), math.prod(levels[k] for k in turn.sites)
+    offset, size = (
+        (turn.sites[0] - turn.head) % len(levels),
+        math.prod(levels[k] for k in turn.sites),
+    )
     slower = math.prod(levels[(turn.head + k) % len(levels)] for k in range(offset))
     view, matrix = state.reshape(slower, size, -1), matrix[:size, :size]
     if turn.moved:
-        state = jax.lax.dot_general(view.reshape(size, -1), matrix, (((0,), (0,)), ((), ())), "highest")
+        state = jax.lax.dot_general(
+            view.reshape(size, -1), matrix, (((0,), (0,)), ((), ())), "highest"
+        )
     else:
         batch = jax.lax.broadcast(matrix.T, (slower,))
         state = jax.lax.dot_general(batch, view, (((2,), (1,)), ((0,), (0,))), "highest")
@@ -67,7 +72,9 @@ def apply(state: Array, gates: Gates, marginals: bool, thrifty: bool) -> tuple[A
 
     def multiply(products: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
         used, first, size, own, rest = slot
-        entries = gates.table[first[:, None, None] + (own * size[:, None])[:, :, None] + own[:, None]]
+        entries = gates.table[
+            first[:, None, None] + (own * size[:, None])[:, :, None] + own[:, None]
+        ]
         factor = jnp.where(used[:, None, None], entries, 1) * (rest[:, :, None] == rest[:, None])
         return _einsum("kab,kbc->kac", products, factor), factor
 

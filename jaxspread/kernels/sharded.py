@@ -63,11 +63,15 @@ def local_problems(
     ]
 
 
-def _merged(levels: Sequence[int], sites: Sites, split: range, devices: int) -> tuple[list[int], Sites]:
+def _merged(
+    levels: Sequence[int], sites: Sites, split: range, devices: int
+) -> tuple[list[int], Sites]:
     """The levels and gates on one device, whose share of the sites ``split`` is one idle axis."""
     low, high = split.start, split.stop
     merged = [*levels[:low], math.prod(levels[low:high]) // devices, *levels[high:]]
-    return merged, tuple(tuple(s if s < low else s - (high - low - 1) for s in gate) for gate in sites)
+    return merged, tuple(
+        tuple(s if s < low else s - (high - low - 1) for s in gate) for gate in sites
+    )
 
 
 class Trades(NamedTuple):
@@ -76,7 +80,9 @@ class Trades(NamedTuple):
     splits: tuple[range, range]
     blocks: list[list[int]]
 
-    def local(self, levels: Sequence[int], sites: Sites, devices: int) -> list[tuple[list[int], Sites]]:
+    def local(
+        self, levels: Sequence[int], sites: Sites, devices: int
+    ) -> list[tuple[list[int], Sites]]:
         """The levels and gates that one device sees of each block."""
         return [
             _merged(levels, tuple(sites[g] for g in block), self.splits[k % 2], devices)
@@ -89,7 +95,9 @@ def plan_trades(levels: Sequence[int], sites: Sites, devices: int) -> Trades | N
 
     def run_from(start: int) -> range:
         stops = range(start + 1, len(levels) + 1)
-        return range(start, next((k for k in stops if math.prod(levels[start:k]) % devices == 0), 0))
+        return range(
+            start, next((k for k in stops if math.prod(levels[start:k]) % devices == 0), 0)
+        )
 
     lead = run_from(0)
     for start in sorted(range(len(lead), len(levels)), key=lambda k: abs(2 * k - len(levels))):
@@ -99,7 +107,9 @@ def plan_trades(levels: Sequence[int], sites: Sites, devices: int) -> Trades | N
     return None
 
 
-def _traded(block: Array, levels: Sequence[int], splits: Sequence[range], devices: int, back: bool) -> Array:
+def _traded(
+    block: Array, levels: Sequence[int], splits: Sequence[range], devices: int, back: bool
+) -> Array:
     """One all-to-all, from the first split of sites to the second, or ``back``."""
     cuts = 0, splits[0].stop, splits[1].start, splits[1].stop
     sizes = [math.prod(levels[a:b]) for a, b in itertools.pairwise(cuts)]

@@ -100,7 +100,9 @@ class Questioned(Store):
                 if label < self.q**2:
                     picks[position, k] = readout[position, :, label]
                 elif levels.has_cross and not self.projected:
-                    picks[position, k, : levels.count] = levels.averages()[:, label] / line.metric(levels)
+                    picks[position, k, : levels.count] = levels.averages()[:, label] / line.metric(
+                        levels
+                    )
         return self._ask(Strings(picks, factors.astype(self.dtype)))
 
     def _cuts(self) -> Scaled:
@@ -131,7 +133,9 @@ class Questioned(Store):
         if self.projected or all(form.holds(levels) for levels in self.line.kinds.values()):
             return jnp.zeros((), self.dtype)
         if not all(x.holds(form) or form.holds(x) for x in self.line.kinds.values()):
-            raise ValueError("this chain's levels cannot hold that form; give the form of its gates")
+            raise ValueError(
+                "this chain's levels cannot hold that form; give the form of its gates"
+            )
         readout = self.line.readout()
         weights = (readout**2).sum(2)
         projection = np.einsum("psl,pul->psu", readout @ form.members() @ form.averages(), readout)

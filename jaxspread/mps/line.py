@@ -93,7 +93,9 @@ class Line:
         binary = Levels.binary(self.q)
         return self.by_position(
             {
-                count: (levels.to(binary) @ binary.averages() if projected else levels.averages())[:, : self.q**2]
+                count: (levels.to(binary) @ binary.averages() if projected else levels.averages())[
+                    :, : self.q**2
+                ]
                 / self.metric(levels)[:, None]
                 for count, levels in self.kinds.items()
             },

@@ -129,7 +129,9 @@ class Around(eqx.Module):
         """A walk that reads ``before``, then one cotangent, then ``after``."""
         if self.apart:
             sizes = abs(cotangent).max(1)
-            top = jnp.where(sizes > 0, magnitude(sizes) - answer.exponent, -answer.exponent.max() - 2**20).max()
+            top = jnp.where(
+                sizes > 0, magnitude(sizes) - answer.exponent, -answer.exponent.max() - 2**20
+            ).max()
             cotangent = jnp.where(sizes[:, None] > 0, scaled(cotangent, -answer.exponent - top), 0)
             answer = answer._replace(exponent=-top)
         cotangent, shift = normalised(cotangent)
@@ -193,7 +195,9 @@ class Strings(eqx.Module):
         picks, bond = jnp.asarray(self.picks), chain.cores.shape[2]
 
         def across(here: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _rescaled(einsum("ka,ks,sab->kb", state[0], picks[here], chain.ascending(here)), state[1])
+            return _rescaled(
+                einsum("ka,ks,sab->kb", state[0], picks[here], chain.ascending(here)), state[1]
+            )
 
         start = self.factors[:, None] * _unit(bond, 0, picks.dtype)[None], chain.exponent
         vectors, exponent = jax.lax.fori_loop(0, len(picks), across, start)

@@ -105,14 +105,19 @@ def from_operator(operator: Operator, line: Line, bond: int, dtype: Any) -> Chai
 
 def _product_maps(product: Product, line: Line) -> np.ndarray:
     """(position, label, level): from the table of each site to its stored numbers."""
-    members = product.members([line.levels[line.position(s)] for s in range(line.sites)], line.depth)
+    members = product.members(
+        [line.levels[line.position(s)] for s in range(line.sites)], line.depth
+    )
     return members[line.order] * _metrics(line)[:, None, :]
 
 
 def from_product(product: Product, line: Line, bond: int, dtype: Any) -> Chain:
     """Each site gets the norm one, and the exponent takes up the rest."""
     tables = constant_in(on_host(product.tables))
-    xp, vectors = namespace(tables), (tables[line.order][:, :, None] * _product_maps(product, line)).sum(1)
+    xp, vectors = (
+        namespace(tables),
+        (tables[line.order][:, :, None] * _product_maps(product, line)).sum(1),
+    )
     norms = xp.linalg.norm(vectors, axis=1)
     logarithm, vectors = xp.log2(norms).sum(), vectors / norms[:, None]
     last = np.arange(line.sites) == line.sites - 1
@@ -173,7 +178,9 @@ def from_weights(weights: Weights, line: Line, bond: int, dtype: Any) -> Chain:
     )
 
 
-def slopes_at_start(start: Operator | Product | Weights, line: Line, functional: Functional) -> Array:
+def slopes_at_start(
+    start: Operator | Product | Weights, line: Line, functional: Functional
+) -> Array:
     """The derivative of a functional by the numbers of a start."""
     cores = functional.cores
     if isinstance(start, Product):

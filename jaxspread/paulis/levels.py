@@ -147,7 +147,10 @@ Row = tuple[Levels, ...]
 
 def joined(*rows: Iterable[Levels]) -> Row:
     """For each site, the fewest levels that hold what it has in any of the rows."""
-    return tuple(functools.reduce(Levels.__or__, site) for site in zip(*rows, strict=True))
+    found, *others = map(tuple, rows)
+    for row in others:
+        found = tuple(a if a is b else _join(a, b) for a, b in zip(found, row, strict=True))
+    return found
 
 
 @functools.cache

@@ -172,7 +172,9 @@ def validation(report: Any, *, ax: Any = None) -> Any:
     else:
         light_cone(dataset, ax=grid[0]).set_title("Light cone")
         _otoc_forms(dataset, grid[3], grid[4])
-    relaxation(dataset, ax=grid[1]).set_title("Relaxation to the binary form")
+    relaxation(dataset, ax=grid[1]).set_title(
+        f"Relaxation to {'its own' if 'form_distance' in dataset else 'the binary'} form"
+    )
     wall(dataset, ax=grid[2]).set_title("Domain wall")
     _orders(dataset, summary["front"], grid[5])
     if ax is None:

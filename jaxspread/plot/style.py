@@ -1,5 +1,6 @@
 """What the figures share. Matplotlib is imported only when something is drawn."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ LABELS = {
     "otoc": "OTOC $C$",
     "otoc_normalized": "OTOC / echo",
     "total_weight": "echo",
+    "xeb": "XEB",
+    "annealed_entropy": r"$-\ln$ mean purity",
     "butterfly_velocity": "butterfly velocity $v_B$",
     "diffusion_constant": "diffusion constant $D$",
     "relaxation_time": r"relaxation time $\tau_b$",
@@ -64,6 +67,28 @@ def dataset_of(result: Any, name: str) -> Any:
     if name not in getattr(dataset, "data_vars", ()):
         raise ValueError(f"this plot needs a result that recorded {name!r}; add it to observe")
     return dataset
+
+
+def by_site(run: Any, name: str | None, axes: Sequence[str] = ("site",)) -> tuple[Any, str]:
+    """The dataset and the record to draw: by default the OTOC, divided by the echo under noise."""
+    run = run.to_xarray() if hasattr(run, "to_xarray") else run
+    name = name or (
+        "otoc_normalized" if "otoc_normalized" in getattr(run, "data_vars", ()) else "otoc"
+    )
+    dataset = dataset_of(run, name)
+    if dataset[name].dims not in [("time", axis) for axis in axes]:
+        raise ValueError(f"this plot needs a value for each time and site, which {name!r} lacks")
+    return dataset, name
+
+
+def some(chosen: Sequence[int] | None, available: Any, count: int, what: str) -> list[int]:
+    """The user's choice, checked, or else a few that are evenly spread."""
+    values = np.asarray(available).tolist()
+    if chosen is None:
+        return sorted({values[round(k)] for k in np.linspace(0, len(values) - 1, count)})
+    if not len(chosen) or not set(chosen) <= set(values):
+        raise ValueError(f"{what} must be from {values[0]} to {values[-1]}, got {list(chosen)}")
+    return list(chosen)
 
 
 def curve(ax: Any, dataset: Any, name: str, **style: Any) -> None:

@@ -13,9 +13,14 @@ class Independent:
     def __init__(self) -> None:
         self.count, self.sums = 0, {}
 
-    def add(self, count: int, log_weight: np.ndarray, sums: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    def add(
+        self,
+        count: np.ndarray,
+        log_weight: np.ndarray,
+        sums: dict[str, tuple[np.ndarray, np.ndarray]],
+    ) -> None:
         """``sums`` holds, for each quantity, its sum over the strings and that of its square."""
-        self.count += count
+        self.count += int(count[0, 0])
         self.log_weight = log_weight
         for name, (values, squares) in sums.items():
             first, second = self.sums.get(name, (0.0, 0.0))
@@ -41,12 +46,16 @@ class Populations:
     between populations, each of which estimates every raw quantity without bias."""
 
     def __init__(self) -> None:
-        self.count, self.top, self.sums = 0, None, {}
+        self.count, self.top, self.sums = 0, np.full(1, -1e300), {}
 
-    def add(self, count: int, log_weight: np.ndarray, sums: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    def add(
+        self,
+        count: np.ndarray,
+        log_weight: np.ndarray,
+        sums: dict[str, tuple[np.ndarray, np.ndarray]],
+    ) -> None:
         """Sums are kept in units of the largest weight so far, which may be tiny."""
-        before = log_weight if self.top is None else self.top
-        self.count, self.top = self.count + 1, np.maximum(np.maximum(before, log_weight), -1e300)
+        before, self.count, self.top = self.top, self.count + 1, np.maximum(self.top, log_weight)
         old, weight = (np.exp(x - self.top)[:, None] for x in (before, log_weight))
         means = {name: values / count for name, (values, _) in sums.items()}
         for name, mean in (means | {"": np.ones_like(weight)}).items():
@@ -67,7 +76,10 @@ class Populations:
         (total, squares, _), (plain, squared, crossed) = self.sums[""], self.sums[name]
         total = np.where(total > 0, total, 1)
         mean, unbiased = plain / total, self.count / (self.count - 1)
-        variances = squared - 2 * mean * crossed + mean**2 * squares, squared - plain**2 / self.count
+        variances = (
+            squared - 2 * mean * crossed + mean**2 * squares,
+            squared - plain**2 / self.count,
+        )
         error, raw = (np.sqrt(np.maximum(v, 0) * unbiased) / total for v in variances)
         return mean, error, raw
 

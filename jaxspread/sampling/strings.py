@@ -42,7 +42,9 @@ def _sizes(samples: int, sites: int, noisy: bool, native: bool) -> list[int]:
     return [samples // count + (k < samples % count) for k in range(count)]
 
 
-def _walks(setup: Setup, steps: int, samples: int, seed: list[int]) -> Iterator[tuple[int, Tallies]]:
+def _walks(
+    setup: Setup, steps: int, samples: int, seed: list[int]
+) -> Iterator[tuple[int, Tallies]]:
     """The size and the tallies of each population, in a fixed order."""
     build, device = Backend.choose().build, default_device()
     sizes = _sizes(samples, len(setup.sites), setup.walk.survival is not None, build is not None)
@@ -64,14 +66,16 @@ def _walks(setup: Setup, steps: int, samples: int, seed: list[int]) -> Iterator[
 def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
     """The function from tallies to each quantity's sum over the strings, and that of its square."""
     begins = np.cumsum(setup.walk.counts) - setup.walk.counts
-    label = 0 if probe is not None and probe.placed else parse_probe(probe.probe if probe else "Z", q)
+    label = (
+        0 if probe is not None and probe.placed else parse_probe(probe.probe if probe else "Z", q)
+    )
     by_label = 1 - commutation_phases(q, np.array([label]))[0].real
     by_level = {site: site.averages() @ by_label for site in set(setup.levels)}
     table = np.concatenate([by_level[site] for site in setup.levels])
 
-    def sums(count: int, found: Tallies) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def sums(found: Tallies) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         counted = {
-            "occupation": count - found.levels[:, begins],
+            "occupation": found.sizes.sum(1, keepdims=True) - found.levels[:, begins],
             "right_end": found.right,
             "left_end": found.left,
             "size_distribution": found.sizes,
@@ -80,12 +84,16 @@ def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
             otoc = found.probe[:, :1], found.probe[:, 1:]
         else:
             otoc = tuple(np.add.reduceat(found.levels * x, begins, 1) for x in (table, table**2))
-        return {"otoc": otoc} | {name: (x, x) for name, x in counted.items()}  # pyright: ignore
+        sizes = np.arange(found.sizes.shape[1])[:, None]
+        moments = {"otoc": otoc, "mean_size": (found.sizes @ sizes, found.sizes @ sizes**2)}
+        return moments | {name: (x, x) for name, x in counted.items()}  # pyright: ignore
 
     return sums
 
 
-def _records(means: Independent | Populations, names: list[str], setup: Setup, sites: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def _records(
+    means: Independent | Populations, names: list[str], setup: Setup, sites: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The means and their errors on the whole lattice."""
 
     def whole(name: str, values: np.ndarray) -> np.ndarray:
@@ -99,11 +107,21 @@ def _records(means: Independent | Populations, names: list[str], setup: Setup, s
     with np.errstate(over="ignore", invalid="ignore"):
         total = np.exp(logarithm)
         records = {"total_weight": total, "log_total_weight": logarithm}
-        errors = {"total_weight": np.where(relative > 0, total * relative, 0), "log_total_weight": relative}
+        errors = {
+            "total_weight": np.where(relative > 0, total * relative, 0),
+            "log_total_weight": relative,
+        }
         for name in names:
             mean, error, raw = (whole(name, x) for x in means.mean(name))
-            records |= {name: np.where(mean > 0, mean * total[:, None], 0), f"{name}_normalized": mean}
-            errors |= {name: np.where(raw > 0, raw * total[:, None], 0), f"{name}_normalized": error}
+            records |= {
+                name: np.where(mean > 0, mean * total[:, None], 0),
+                f"{name}_normalized": mean,
+            }
+            errors |= {
+                name: np.where(raw > 0, raw * total[:, None], 0),
+                f"{name}_normalized": error,
+            }
+    records["mean_size"], errors["mean_size"] = (x[:, 0] for x in means.mean("mean_size")[:2])
     return records, errors
 
 
@@ -183,23 +201,39 @@ def sample_strings(
     else:
         strings, weights = parse_operator(operator, sites, q, circuit.shape)
         first = start = Operator(weights, strings, sites, q)
-        if probe is None and circuit.noise is None and all(g.keeps_binary for g in circuit.ensembles):
+        if (
+            probe is None
+            and circuit.noise is None
+            and all(g.keeps_binary for g in circuit.ensembles)
+        ):
             asked = None
     setup = set_up(walked, first, steps, asked)
     means, ends = Independent() if circuit.noise is None else Populations(), EndPairs()
     sums, (early, late) = _sums(setup, asked, q), setup.walk.marks
     with progress_bar(samples, "string", progress) as bar, np.errstate(divide="ignore"):
         for count, found in _walks(setup, steps, samples, seed):
-            means.add(count, setup.log_total + np.log(found.survival).cumsum(), sums(count, found))
+            counted = found.sizes.sum(1, keepdims=True)
+            logarithm = np.log(found.survival).cumsum() + np.log(counted[:, 0] / count)
+            means.add(counted, setup.log_total + logarithm, sums(found))
             if late > early:
                 ends.add(*setup.sites[found.marked])
             bar.update(count)
-    names = ["otoc"] * isinstance(start, Operator) + ["occupation", "right_end", "left_end", "size_distribution"]
+    names = ["otoc"] * isinstance(start, Operator) + [
+        "occupation",
+        "right_end",
+        "left_end",
+        "size_distribution",
+    ]
     records, errors = _records(means, names, setup, sites)
     for table in (records, errors) if asked is not None and asked.placed else ():
         table |= {name: table[name][:, setup.sites[0]] for name in ("otoc", "otoc_normalized")}
     _warn(means, records)
-    settings = {"circuit": circuit, "start": describe_start(start), "steps": steps, "samples": samples}
+    settings = {
+        "circuit": circuit,
+        "start": describe_start(start),
+        "steps": steps,
+        "samples": samples,
+    }
     return StringSamples(
         *(records[name] for name in ("occupation", "right_end", "left_end")),
         drift=ends.drift(late - early) if late > early else None,

@@ -1,7 +1,9 @@
 """One population of strings through a circuit: in C++ on a CPU, and in XLA anywhere.
 
 A string is one level for each site. Noise gives it a weight, and after each layer the population
-is drawn again in proportion to those weights, so that all its members count alike.
+is drawn again. The rare small strings of today carry most of tomorrow's weight, so a string below
+the mean size is drawn more often than its weight asks, in inverse proportion to its size. It then
+counts for that much less: each string has a whole-number count, up to `MOST_COUNT`.
 """
 
 import functools
@@ -13,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from ..kernels import host
+
+MOST_COUNT = 32
 
 
 class Walk(NamedTuple):
@@ -36,7 +40,7 @@ class Walk(NamedTuple):
 
 class Tallies(NamedTuple):
     """By time: counts of levels, ends and sizes; the sum of the placed OTOC and of its square;
-    and the mean weight that the noise left. ``marked`` has the right ends at the marks."""
+    and the factor by which the layer changed the weight of one count. ``marked`` has the right ends at the marks."""
 
     levels: Any
     right: Any
@@ -109,42 +113,67 @@ def _by_level(table: Array, state: Array) -> Array:
 def _layer(tables: _Padded, state: Array, key: Array, phase: Array, depth: int) -> Array:
     first, second, matrix = jnp.asarray(tables.gates)[phase].T
     spare = jnp.pad(state, ((0, 1), (0, 0)))
-    limits = jnp.asarray(tables.limits)[matrix[:, None], spare[first].astype(np.int32) * depth + spare[second]]
+    limits = jnp.asarray(tables.limits)[
+        matrix[:, None], spare[first].astype(np.int32) * depth + spare[second]
+    ]
     drawn = (jax.random.uniform(key, limits.shape[:2], np.float32)[:, :, None] >= limits).sum(2)
     for sites, levels in ((first, drawn // depth), (second, drawn % depth)):
         spare = spare.at[sites].set(levels.astype(state.dtype))
     return spare[:-1]
 
 
+def _resample(survival: Any, state: Array, counts: Array, key: Array) -> tuple[Array, Array, Array]:
+    """Which strings go on, their counts, and the logarithm of the factor on the weight."""
+    logarithms, sizes = jnp.log(_by_level(jnp.asarray(survival), state)).sum(0), (state > 0).sum(0)
+    top = jnp.nan_to_num(logarithms.max())
+    weights = jnp.exp(logarithms - top) * counts
+    share = jnp.nan_to_num(sizes * weights.sum() / (weights * sizes).sum())
+    counts = jnp.clip(MOST_COUNT * jnp.where(sizes > 0, share, 1), 1, MOST_COUNT).astype(
+        counts.dtype
+    )
+    sums, samples = jnp.cumsum(weights / counts), len(counts)
+    points = (jax.random.uniform(key) + jnp.arange(samples)) / samples * sums[-1]
+    chosen = jnp.minimum(jnp.searchsorted(sums, points, "right"), samples - 1)
+    return chosen, counts[chosen], top + jnp.log(sums[-1] / samples)
+
+
 @functools.partial(jax.jit, static_argnames=("depth", "shuffled"))
-def step(tables: _Padded, state: Array, key: Array, time: Any, depth: int, shuffled: bool) -> tuple[Array, Tallies]:
+def step(
+    tables: _Padded, state: Array, counts: Array, key: Array, time: Any, depth: int, shuffled: bool
+) -> tuple[Array, Array, Tallies]:
     """The population at ``time`` and its tallies, from the one a layer before; at time 0, itself."""
     gate_key, pair_key, noise_key = jax.random.split(jax.random.fold_in(key, time), 3)
-    sites, samples = state.shape
+    sites = len(state)
     order = jnp.argsort(jax.random.bits(pair_key, state.shape, np.uint32), 0) if shuffled else None
     moved = state if order is None else jnp.take_along_axis(state, order, 0)
     moved = _layer(tables, moved, gate_key, (time - 1) % len(tables.gates), depth)
     moved = moved if order is None else jnp.take_along_axis(moved, jnp.argsort(order, 0), 0)
     logarithm = jnp.zeros((), np.float32)
     if tables.survival is not None:
-        logarithms = jnp.log(_by_level(jnp.asarray(tables.survival), moved)).sum(0)
-        top = jnp.nan_to_num(logarithms.max())
-        sums = jnp.cumsum(jnp.exp(logarithms - top))
-        points = (jax.random.uniform(noise_key) + jnp.arange(samples)) / samples * sums[-1]
-        moved = moved[:, jnp.minimum(jnp.searchsorted(sums, points, "right"), samples - 1)]
-        logarithm = jnp.where(time > 0, top + jnp.log(sums[-1] / samples), 0)
+        chosen, drawn, logarithm = _resample(tables.survival, moved, counts, noise_key)
+        moved, counts = moved[:, chosen], jnp.where(time > 0, drawn, counts)
+        logarithm = jnp.where(time > 0, logarithm, 0)
     state = jnp.where(time > 0, moved, state)
     occupied, place = state > 0, jnp.arange(sites, dtype=np.int32)[:, None]
     right, left = jnp.where(occupied, place, -1).max(0), jnp.where(occupied, place, sites).min(0)
-    value = jnp.zeros(1) if tables.phases is None else 1 - _by_level(jnp.asarray(tables.phases), state).prod(0).real
-    return state, Tallies(
-        (state[:, None] == jnp.arange(depth, dtype=state.dtype)[None, :, None]).sum(2),
-        (right[None] == place).sum(1),
-        (left[None] == place).sum(1),
-        jnp.bincount(occupied.sum(0), length=sites + 1),
-        jnp.stack([value.sum(), (value**2).sum()]),
-        logarithm,
-        jnp.maximum(right, 0),
+    value = (
+        jnp.zeros(1)
+        if tables.phases is None
+        else 1 - _by_level(jnp.asarray(tables.phases), state).prod(0).real
+    )
+    levels = state[:, None] == jnp.arange(depth, dtype=state.dtype)[None, :, None]
+    return (
+        state,
+        counts,
+        Tallies(
+            (levels * counts[None, None]).sum(2),
+            ((right[None] == place) * counts[None]).sum(1),
+            ((left[None] == place) * counts[None]).sum(1),
+            jnp.bincount(occupied.sum(0), counts, length=sites + 1),
+            jnp.stack([(value * counts).sum(), (value**2 * counts).sum()]),
+            logarithm,
+            jnp.maximum(right, 0),
+        ),
     )
 
 
@@ -152,12 +181,16 @@ def walk_in_xla(walk: Walk, state: Any, steps: int, seed: int) -> Tallies:
     """The twin of `walk_natively`. It draws other random numbers."""
     depth, rows, marked = int(walk.counts.max()), [], {}
     tables, key = jax.device_put(padded(walk)), jax.random.key(seed % 2**31)
-    key = jax.random.fold_in(key, seed >> 33)
+    key, counts = jax.random.fold_in(key, seed >> 33), np.ones(state.shape[1], np.int32)
     for time in range(steps + 1):
-        state, found = step(tables, state, key, np.int32(time), depth, walk.shuffled)
+        state, counts, found = step(
+            tables, state, counts, key, np.int32(time), depth, walk.shuffled
+        )
         marked |= {time: found.marked} if time in walk.marks else {}
         rows.append(found[:-1])
-    levels, *rest, logarithms = (np.array(jax.device_get(column)) for column in zip(*rows, strict=True))
+    levels, *rest, logarithms = (
+        np.array(jax.device_get(column)) for column in zip(*rows, strict=True)
+    )
     levels = levels[:, np.arange(depth)[None, :] < walk.counts[:, None]]
     ends = np.array([marked[time] for time in walk.marks])
     return Tallies(levels, *rest, np.exp(logarithms.astype(float)), ends)  # pyright: ignore[reportCallIssue]

@@ -31,7 +31,9 @@ class StateObservable(Observable):
 def _region(region: Any) -> tuple[int, ...] | None:
     if region is None:
         return None
-    listed = list(region) if isinstance(region, Iterable) and getattr(region, "ndim", 1) else [region]
+    listed = (
+        list(region) if isinstance(region, Iterable) and getattr(region, "ndim", 1) else [region]
+    )
     sites = tuple(integer("a site of the region", site, 0) for site in listed)
     if len(set(sites)) < len(sites):
         raise ValueError(f"the region lists a site twice: {sites!r:.60}")
@@ -163,12 +165,16 @@ class MeanSquare(StateObservable):
 def _frozen(operator: Any) -> tuple[tuple[str, complex], ...]:
     """The terms of a mapping or of another library's operator, in a form that can be hashed."""
     if is_traced(operator):
-        raise ValueError("the coefficients of a MeanSquare cannot be traced; record its terms apart")
+        raise ValueError(
+            "the coefficients of a MeanSquare cannot be traced; record its terms apart"
+        )
     pairs = operator.items() if isinstance(operator, Mapping) else foreign_terms(operator, ())
     try:
         found: dict[str, complex] = {}
         for text, value in operator if pairs is None else pairs:
             found[text] = found.get(text, 0) + complex(value)
     except (TypeError, ValueError):
-        raise ValueError(f"MeanSquare needs an operator such as 'Z3 Z4', got {operator!r:.60}") from None
+        raise ValueError(
+            f"MeanSquare needs an operator such as 'Z3 Z4', got {operator!r:.60}"
+        ) from None
     return tuple(found.items())

@@ -20,9 +20,7 @@ from ..weights.tensor import Weights
 from .reports import MeasuredWall
 
 
-def measure_wall(
-    gates: Ensemble, sites: int, method: str, options: dict[str, Any]
-) -> MeasuredWall:
+def measure_wall(gates: Ensemble, sites: int, method: str, options: dict[str, Any]) -> MeasuredWall:
     """The profile behind the right end, just before that can reach the end of an open chain.
 
     The run starts from an X with scrambled sites to its left. From a lone X, the profile would

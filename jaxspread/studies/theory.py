@@ -83,7 +83,10 @@ def front_figures(
         fronts = [checked_front(gates, n, side, None, diffusion=True) for n in orders[::-1]][::-1]
         velocities = [float(front.velocity) for front in fronts]
         diffusions = [np.asarray(front.diffusion).item() for front in fronts]
-        slopes, lower = _slopes(gates, order, side), _slopes(gates, order - 2, side) if order else {}
+        slopes, lower = (
+            _slopes(gates, order, side),
+            _slopes(gates, order - 2, side) if order else {},
+        )
         figures = FrontFigures(
             orders=orders,
             butterfly_velocity=velocities,
@@ -91,7 +94,9 @@ def front_figures(
             butterfly_velocity_error=_error(velocities),
             diffusion_constant_error=_error(diffusions),
             velocity_gradient=slopes,
-            velocity_gradient_error={k: _error([lower.get(k, math.inf), x]) for k, x in slopes.items()},
+            velocity_gradient_error={
+                k: _error([lower.get(k, math.inf), x]) for k, x in slopes.items()
+            },
             relaxation_time=float(relaxation_time(gates)) if has_form(gates) else None,
             wall=None,
         )
@@ -109,8 +114,13 @@ def form_name(gates: Ensemble) -> str:
     """The form that weights relax to, or that they are compared with if there is none."""
     if gates.keeps_binary or not has_form(gates):
         return "the binary form"
-    groups = ([name for name, g in zip(_label_names(gates.q), gates.form.group, strict=True) if g == k] for k in range(gates.form.count))
-    listed = ", ".join(names[0] if len(names) == 1 else f"{{{', '.join(names)}}}" for names in groups)
+    groups = (
+        [name for name, g in zip(_label_names(gates.q), gates.form.group, strict=True) if g == k]
+        for k in range(gates.form.count)
+    )
+    listed = ", ".join(
+        names[0] if len(names) == 1 else f"{{{', '.join(names)}}}" for names in groups
+    )
     return f"the form with {gates.form.count} levels ({listed})"
 
 

@@ -30,7 +30,9 @@ def _relaxation(distances: np.ndarray, bound: float | None) -> Relaxation:
     # The same fit without its last two layers shows how far it has settled.
     used = int(np.argmin(np.append(distances > rounding_floor(distances.dtype), False)))
     earlier = measured_decay(distances[: used - 2]).factor if used > 3 else math.inf
-    found = Relaxation(factor=factor, time=time, layers=layers, factor_error=2 * abs(factor - earlier))
+    found = Relaxation(
+        factor=factor, time=time, layers=layers, factor_error=2 * abs(factor - earlier)
+    )
     if bound is not None:
         found["bound_factor"] = most = math.exp(-1 / bound) if bound else 0.0
         allowed = most * distances[:-1] + rounding_floor(distances.dtype)
@@ -50,18 +52,27 @@ def _verdict(gates: Ensemble, distance: float, miss: float) -> str:
     fails = f"the binary form fails: its OTOC is off by {miss:.2g}, and the weights end {distance:.2g} from it"
     if has_form(gates):
         return f"The weights settle to {form_name(gates)}, so {fails}."
-    cause = "every label keeps its own weight" if gates.is_pauli_symmetric else "cross terms feed the weights"
+    cause = (
+        "every label keeps its own weight"
+        if gates.is_pauli_symmetric
+        else "cross terms feed the weights"
+    )
     return f"Under these gates {cause}, so {fails}."
 
 
-def _hierarchy_curves(gates: Ensemble, front: FrontFigures, exact: np.ndarray, order: int) -> tuple[Curves, dict[str, float]]:
+def _hierarchy_curves(
+    gates: Ensemble, front: FrontFigures, exact: np.ndarray, order: int
+) -> tuple[Curves, dict[str, float]]:
     """The hierarchy's OTOC beside that of the ring, with its errors; and v_B and D by order."""
     steps, sites = len(exact) - 1, exact.shape[1]
     origin, errors = sites // 2, {}
     reach = np.arange(1, sites - origin)
     # Later than this, the operator also arrives the other way round the ring.
     unwrapped = np.arange(steps + 1)[:, None] < sites - reach[None, :] - 1
-    curves: Curves = {"distance": (("distance",), reach), "unwrapped": (("time", "distance"), unwrapped)}
+    curves: Curves = {
+        "distance": (("distance",), reach),
+        "unwrapped": (("time", "distance"), unwrapped),
+    }
     for form, delta in (("with_delta", True), ("without_delta", False)):
         theory = np.asarray(front_otoc(gates, reach, steps, order, delta=delta, origin=origin))
         curves[f"otoc_{form}"] = (("time", "distance"), theory)

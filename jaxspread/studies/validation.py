@@ -12,7 +12,16 @@ from ..files import netcdf
 from ..files.atomic import PathLike
 from .far_run import far_rows
 from .reports import Summary
-from .theory import Rows, as_text, decay_text, form_name, json_safe, profile_text, transport_rows, wall_rows
+from .theory import (
+    Rows,
+    as_text,
+    decay_text,
+    form_name,
+    json_safe,
+    profile_text,
+    transport_rows,
+    wall_rows,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -50,9 +59,19 @@ class Validation(eqx.Module):
         fitted = decay_text(found["time"], found["factor_error"])
         rows.append(("measured", fitted if found["layers"] else "reached in one layer"))
         if held := found.get("bound_held"):
-            rows.append(("bound held", f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers"))
+            rows.append(
+                (
+                    "bound held",
+                    f"{'yes' if all(held) else 'NO'}, at {sum(held)} of {len(held)} layers",
+                )
+            )
         if not self.settings["gates"].keeps_binary:
-            rows.append(("distance from the binary form", f"{self['binary_distance'][-1]:.3g} at the last layer"))
+            rows.append(
+                (
+                    "distance from the binary form",
+                    f"{self['binary_distance'][-1]:.3g} at the last layer",
+                )
+            )
         return rows
 
     def rows(self) -> Rows:
@@ -99,11 +118,17 @@ class Validation(eqx.Module):
 
     def __repr__(self) -> str:
         notes = "".join(f"\nWarning: {note}" for note in self.warnings)
-        return f"{self._title()}\n{self.summary['form']}\n\n{as_text(self.rows())}" + (f"\n{notes}" if notes else "")
+        return f"{self._title()}\n{self.summary['form']}\n\n{as_text(self.rows())}" + (
+            f"\n{notes}" if notes else ""
+        )
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
-        rows = [(self.summary["form"], ""), *self.rows(), *(("Warning", note) for note in self.warnings)]
+        rows = [
+            (self.summary["form"], ""),
+            *self.rows(),
+            *(("Warning", note) for note in self.warnings),
+        ]
         cells = (
             f"<td {left}>{html.escape(a)}</td><td {left}>{html.escape(b)}</td>"
             if b

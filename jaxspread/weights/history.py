@@ -101,8 +101,12 @@ def _sources(counts: tuple[int, ...], layers: tuple[Sites, ...]) -> np.ndarray:
     return np.array(rows)
 
 
-def sums_by_layer(before: Any, marginals: Any, counts: tuple[int, ...], layers: tuple[Sites, ...]) -> Any:
+def sums_by_layer(
+    before: Any, marginals: Any, counts: tuple[int, ...], layers: tuple[Sites, ...]
+) -> Any:
     """The `site_sums` after each layer, from those before all and the kernel's ``marginals``."""
     xp = namespace(before, marginals)
-    sums = xp.concatenate([before, marginals, xp.zeros(1, before.dtype)])[_sources(counts, layers)].sum(2)
+    sums = xp.concatenate([before, marginals, xp.zeros(1, before.dtype)])[
+        _sources(counts, layers)
+    ].sum(2)
     return xp.concatenate([sums[:, 1 : 1 + counts[0]].sum(1, keepdims=True), sums[:, 1:]], 1)

@@ -75,9 +75,13 @@ class Operator(eqx.Module):
 
         strings: dict[String, int] = {}
         terms = []
-        for (i, first), (j, second) in itertools.product(enumerate(map(dict, self.strings)), repeat=2):
+        for (i, first), (j, second) in itertools.product(
+            enumerate(map(dict, self.strings)), repeat=2
+        ):
             sites = sorted(first.keys() | second.keys())
-            for choice in itertools.product(*(parts(s, first.get(s, 0), second.get(s, 0)) for s in sites)):
+            for choice in itertools.product(
+                *(parts(s, first.get(s, 0), second.get(s, 0)) for s in sites)
+            ):
                 place = strings.setdefault(tuple(factor for factor, _ in choice), len(strings))
                 terms.append((place, i, j, math.prod(share for _, share in choice)))
         places, i, j, shares = map(np.array, zip(*terms, strict=True))
@@ -126,7 +130,9 @@ class Product(eqx.Module):
         found = {}
         for own, new in set(zip(self.levels, levels, strict=True)):
             matrix = own.members() @ own.to(new)
-            found[own, new] = np.pad(matrix, ((0, self.tables.shape[1] - len(matrix)), (0, depth - new.count)))
+            found[own, new] = np.pad(
+                matrix, ((0, self.tables.shape[1] - len(matrix)), (0, depth - new.count))
+            )
         return np.stack([found[pair] for pair in zip(self.levels, levels, strict=True)])
 
     def to_weights(self, dtype: np.dtype, backend: Backend) -> Weights:

@@ -1,6 +1,7 @@
 """Quantities to record at each step of a run."""
 
 import abc
+import functools
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Literal
@@ -15,7 +16,6 @@ from ..paulis.labels import commutation_phases, label_of
 from ..paulis.levels import Levels
 from ..paulis.parsing import parse_probe, parse_string
 from .store import Store
-
 
 Reading = Literal["marginals", "sums", "weights"]
 """What a run must keep for an observable: a `History` without or with states, or real weights."""
@@ -69,10 +69,7 @@ class OTOC(Observable):
 
     def phases(self, sites: int, q: int) -> dict[int, np.ndarray]:
         """For each site of the probe, its commutation phase with each label."""
-        string = (
-            parse_string(self.probe, sites, q) if self.placed else [(0, parse_probe(self.probe, q))]
-        )
-        return {site: commutation_phases(q, np.array([label]))[0] for site, label in string}
+        return dict(_phases(self.probe, self.placed, sites, q))
 
     def __call__(self, weights: Store) -> Array:
         phases = self.phases(weights.sites, weights.q)
@@ -84,6 +81,12 @@ class OTOC(Observable):
             return (marginals * trailing(table.astype(weights.dtype), marginals)).sum(-1)
 
         return _per_weight(otoc, weights) if self.normalize else otoc(weights)
+
+
+@functools.lru_cache(256)
+def _phases(probe: str, placed: bool, sites: int, q: int) -> list[tuple[int, np.ndarray]]:
+    string = parse_string(probe, sites, q) if placed else [(0, parse_probe(probe, q))]
+    return [(site, commutation_phases(q, np.array([label]))[0]) for site, label in string]
 
 
 def _per_weight(quantity: Callable[[Store], Array], weights: Store) -> Array:

@@ -3,6 +3,7 @@
 Those that observables use also take a NumPy stack of states, and then answer for each.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -47,17 +48,23 @@ def site_sums(values: Array, layout: Layout, backend: Backend) -> Array:
     return jnp.concatenate(totals)
 
 
-def by_label(sums: Any, layout: Layout) -> Any:
-    """Numbers in the order of `site_sums`, shared out over ``(sites, q^2)``."""
+@functools.lru_cache(32)
+def _label_places(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     index = np.zeros((len(layout.levels), layout.levels[0].q ** 2), np.int32)
-    shares = np.zeros(index.shape, sums.dtype)
+    shares = np.zeros(index.shape)
     shares[:, 0], offset = 1, 1
     for site in layout.active:
         levels = layout.levels[site]
         index[site], shares[site] = offset + np.maximum(levels.group, 0), levels.shares
         offset += levels.count
+    return index, shares
+
+
+def by_label(sums: Any, layout: Layout) -> Any:
+    """Numbers in the order of `site_sums`, shared out over ``(sites, q^2)``."""
+    index, shares = _label_places(layout)
     found = namespace(sums).take(sums, index, axis=-1, mode="clip")
-    return found * trailing(shares, found)
+    return found * trailing(shares.astype(sums.dtype), found)
 
 
 def _edges(values: Any, backend: Backend) -> tuple[Any, Any]:
@@ -74,7 +81,9 @@ def single_sites(values: Any, layout: Layout, backend: Backend) -> Any:
         for site in half:
             size //= layout.levels[site].count
             index += range(start, start + size * layout.levels[site].count, size)
-    return by_label(namespace(values).concatenate(_edges(values, backend), -1)[..., np.array(index)], layout)
+    return by_label(
+        namespace(values).concatenate(_edges(values, backend), -1)[..., np.array(index)], layout
+    )
 
 
 def entries(values: Any, rows: np.ndarray, columns: np.ndarray, backend: Backend) -> Any:
@@ -105,7 +114,9 @@ def end_density(values: Any, layout: Layout, backend: Backend, right: bool) -> A
     parts = (edges[0], sums[1]) if right else (sums[0], edges[1])
     ends = np.concatenate(layout.tables(of_site, np.maximum, -1))
     density = _sum_by(namespace(values).concatenate(parts, -1), ends, len(order) + 1)
-    return density[..., np.array([rank.get(site, len(order)) for site in range(len(layout.levels))])]
+    return density[
+        ..., np.array([rank.get(site, len(order)) for site in range(len(layout.levels))])
+    ]
 
 
 def size_distribution(values: Any, layout: Layout) -> Any:
@@ -113,7 +124,8 @@ def size_distribution(values: Any, layout: Layout) -> Any:
     xp = namespace(values)
     sizes = layout.tables(lambda site: np.arange(layout.levels[site].count) > 0, np.add, 0)
     rows, columns = (
-        (xp.asarray(s)[:, None] == xp.arange(s.max() + 1)[None, :]).astype(values.dtype) for s in sizes
+        (xp.asarray(s)[:, None] == xp.arange(s.max() + 1)[None, :]).astype(values.dtype)
+        for s in sizes
     )
     joint = matmul(rows.T, matmul(values, columns))
     total = np.add.outer(*(np.arange(n) for n in joint.shape[-2:]))

@@ -96,9 +96,15 @@ def form_distance(values: Any, layout: Layout, backend: Backend, form: Levels) -
         return binary_distance(values, layout, backend)
     if isinstance(values, np.ndarray) and values.ndim > 2:
         return np.array([form_distance(state, layout, backend, form) for state in values])
-    even, both = ([x if x.count == 1 else change(x) for x in layout.levels] for change in (lambda _: form, form.__or__))
+    even, both = (
+        [x if x.count == 1 else change(x) for x in layout.levels]
+        for change in (lambda _: form, form.__or__)
+    )
     values = _by_products(values, layout.levels, both, backend)
-    excess = values.ravel() - _by_products(_by_products(values, both, even, backend), even, both, backend).ravel()
+    excess = (
+        values.ravel()
+        - _by_products(_by_products(values, both, even, backend), even, both, backend).ravel()
+    )
     total, xp = _squared_norm(excess, Layout.balanced(both, backend.devices)), namespace(values)
     return xp.where(total > 0, xp.sqrt(xp.where(total > 0, total, 1)), 0)
 

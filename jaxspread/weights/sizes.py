@@ -27,7 +27,7 @@ class SizeWeights(Store):
 
     values: Array
     exponent: Any
-    q: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
+    dimension: int = eqx.field(static=True)
     time: int = eqx.field(static=True)
 
     backend = Backend()
@@ -35,6 +35,10 @@ class SizeWeights(Store):
     @property
     def sites(self) -> int:
         return self.values.shape[-1] - 1
+
+    @property
+    def q(self) -> int:
+        return self.dimension
 
     @property
     def dtype(self) -> np.dtype:
@@ -61,7 +65,13 @@ class SizeWeights(Store):
             _refuse()
         table = np.array(list(factors.values()))
         first, other = table[0, :2]
-        if np.iscomplexobj(table) or first != 1 or other <= 0 or (table[:, 0] != 1).any() or (table[:, 1:] != other).any():
+        if (
+            np.iscomplexobj(table)
+            or first != 1
+            or other <= 0
+            or (table[:, 0] != 1).any()
+            or (table[:, 1:] != other).any()
+        ):
             _refuse()
         powers = (np.arange(self.sites + 1) * np.log2(other)).astype(self.dtype)
         there = self.values > 0

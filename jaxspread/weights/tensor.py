@@ -26,7 +26,9 @@ from .store import Factors, Scaled, Store
 _compiled = eqx.filter_jit
 
 
-def overlap(values: Any, layout: Layout, backend: Backend, strings: Sequence[String], factors: Any) -> Any:
+def overlap(
+    values: Any, layout: Layout, backend: Backend, strings: Sequence[String], factors: Any
+) -> Any:
     """`Store.overlap` for one state, or for a NumPy stack of them."""
     rows, columns, shares = map(np.array, zip(*map(layout.locate, strings), strict=True))
     found = reductions.entries(values, rows, columns, backend)

@@ -17,13 +17,16 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxspread as js
-from jaxspread.sampling import bits, strings
+from jaxspread.sampling import setup, walk
 from jaxspread.studies.sweep import point_function
+from jaxspread.weights.initial import Operator
 
 CONFIG = Path(__file__).with_name("h100.txtpb").read_text()
 H100_BYTES = 84_942_979_072
+H100_BALANCE = 67 / 3.35  # TFLOPS over TB/s, from NVIDIA's data sheet for the SXM card.
 ARRAY = re.compile(r"\b[a-z]+[0-9]+\[([0-9,]+)\]")
 FREE = ("parameter", "bitcast", "tuple", "get-tuple-element", "opt-barrier", "while")
+STEPS, SPAN = 48, 24  # Two turns of a fused loop.
 OBSERVABLES = [
     js.OTOC(),
     js.Occupation(),
@@ -79,37 +82,29 @@ def faults(program):
     return found + [line for line in products if '"HIGHEST","HIGHEST"' not in line]
 
 
-def passes(program, entries):
-    """Operations in the layer loop that write an array as large as the state."""
+def loop_operations(program, entries):
+    """In the body of the layer loop: the operations that write a state, and those that only read."""
 
-    def large(line):
-        match = re.match(r"\s*(?:ROOT )?\S+ = (.*?) ([a-z][a-z-]*)\(", line)
-        sizes = (
-            [math.prod(map(int, shape.split(","))) for shape in ARRAY.findall(match[1])]
-            if match
-            else []
-        )
-        return bool(sizes) and max(sizes) >= entries and match[2] not in FREE
+    def large(shapes):
+        return any(math.prod(map(int, x.split(","))) >= entries for x in ARRAY.findall(shapes))
 
-    bodies = [
-        program.hlo.split(f"\n{name} (")[1].split("\n}")[0]
-        for name in re.findall(r"body=(%[\w.-]+)", program.hlo)
-    ]
-    return max(sum(map(large, body.splitlines())) for body in bodies)
+    def count(body):
+        lines = re.findall(r"(?m)^\s*(?:ROOT )?(\S+) = (.*?) ([a-z][a-z-]*)\((.*?)\)", body)
+        states = {name for name, shapes, _, _ in lines if large(shapes)}
+        costly = [
+            (name, re.findall(r"%[\w.-]+", x)) for name, _, kind, x in lines if kind not in FREE
+        ]
+        reads = sum(name not in states and not states.isdisjoint(x) for name, x in costly)
+        return sum(name in states for name, _ in costly), reads
 
-
-def loop_layers(program, plan):
-    """The layers in one turn of the loop: two, or four if that makes the number of passes even."""
-    turns = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)  # Of nested loops.
-    layers, spare = divmod(plan.stages[-1].stop, math.prod(map(int, turns)))
-    assert layers in (2, 4) and not spare
-    return layers
+    names = re.findall(r"body=(%[\w.-]+)", program.hlo)
+    return max(count(program.hlo.split(f"\n{name} (")[1].split("\n}")[0]) for name in names)
 
 
 def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=None, site=None):
     def arguments(alpha):
         circuit = js.brickwork(js.Poisson(alpha), sites, boundary, noise=noise)
-        return circuit, f"X{sites // 2 if site is None else site}", 2 * sites
+        return circuit, f"X{sites // 2 if site is None else site}", STEPS
 
     options = {"method": method, "observe": observe, "dtype": dtype, "devices": h100s(count)}
 
@@ -137,15 +132,21 @@ def test_the_check_sees_tf32():
 )
 def test_forward_runs(method, sites, dtype, boundary, noise):
     program, plan = forward(sites, dtype, method, [js.OTOC()], boundary=boundary, noise=noise)
-    count = 2 * passes(program, plan.entries) / loop_layers(program, plan)
-    moved = count * plan.state_bytes / 2**30
+    writes, reads = loop_operations(program, plan.entries)
+    layers = SPAN if plan.fused_passes else 2 * (1 + sum(plan.passes) % 2)
     print(
-        f"\n{method} L={sites} {dtype} {boundary}: {count / 2} passes and {moved:g} GiB a "
-        f"layer, peak {program.peak / plan.state_bytes:.3f} states"
+        f"\n{method} L={sites} {dtype} {boundary}: {writes / layers:.2f} passes and {reads / layers:.2f} "
+        f"reads a layer, peak {program.peak / plan.state_bytes:.3f} states"
     )
     assert not faults(program)
-    assert 2 <= count <= min(sum(plan.passes), sites - (boundary == "open"))
+    assert 1 <= writes / layers <= (8 if noise else 5 if method == "dense" else 2.5)
+    assert 1 <= reads <= writes
     assert program.peak <= min(2.1 * plan.state_bytes, plan.peak_bytes)
+    # Each product takes 2 k operations for an entry that it reads and writes, where k is its rows.
+    products = [line for line in program.hlo.splitlines() if "__cublas" in line or " dot(" in line]
+    shapes = [list(map(int, x.split(","))) for line in products for x in ARRAY.findall(line)[:1]]
+    rows = [min(shape[-2:]) for shape in shapes if math.prod(shape) == plan.entries]
+    assert rows and max(rows) / plan.dtype.itemsize < H100_BALANCE
 
 
 @pytest.mark.parametrize(("method", "sites"), [("dense", 16), ("compact", 30)])
@@ -155,12 +156,15 @@ def test_observables(method, sites):
     assert not faults(program) and program.peak <= min(2.1 * plan.state_bytes, plan.peak_bytes)
 
 
-def test_eight_devices():
-    program, plan = forward(30, "float32", "compact", OBSERVABLES, count=8)
-    print(f"\nsharded: peak {program.peak / plan.state_bytes * 8:.3f} shards")
-    assert not faults(program)
-    layers = loop_layers(program, plan)
-    assert 1 <= len(re.findall(r" all-to-all(?:-start)?\(", program.hlo)) <= 2 * layers
+@pytest.mark.parametrize(("observe", "most"), [(OBSERVABLES, 4), ([js.OTOC()], 0.25 * SPAN)])
+def test_eight_devices(observe, most):
+    """The loop holds two layers if every state is observed, and else a whole span."""
+    program, plan = forward(30, "float32", "compact", observe, count=8)
+    exchanges = len(re.findall(r" all-to-all(?:-start)?\(", program.hlo))
+    print(
+        f"\nsharded: {exchanges} exchanges, peak {program.peak / plan.state_bytes * 8:.3f} shards"
+    )
+    assert not faults(program) and 1 <= exchanges <= most
     assert program.peak <= min(plan.state_bytes / 2, plan.peak_bytes)
 
 
@@ -220,16 +224,24 @@ def test_front_gradient_and_sweep():
 
 
 def test_monte_carlo():
-    wiring = strings._wiring(js.brickwork(js.Haar(), 320), np.arange(320), 2**20)
-    masks, state = (
-        bits.thresholds(js.Haar().binary_transition()[None]),
-        np.ones((320, 6250), np.uint32),
+    chip, start = (
+        js.sycamore(js.Orthogonal(), js.Depolarizing(0.01)),
+        Operator(np.ones(1), (((26, 1),),), 53, 2),
     )
+    tables = walk.padded(setup.set_up(chip, start, 40, js.OTOC("Z3 Z4")).walk)
 
-    def run(seed, state):
-        return bits.run_words(
-            jax.random.key(seed), state, state[0], wiring, masks, jnp.array([50, 100]), 100
-        )
+    def run(seed, state, counts):
+        return walk.step(tables, state, counts, jax.random.key(seed), seed, 4, False)
 
-    program = build(run, 0, state)
+    program = build(run, 1, np.ones((53, 100_000), np.uint8), np.ones(100_000, np.int32))
     assert not faults(program) and program.peak < 2**30
+
+
+def test_states_and_cross_terms():
+    def run(angle):
+        gates = js.PhaseTwirl(js.gates.fsim(angle, 0.5))
+        circuit = js.brickwork(gates, 8, noise=js.Depolarizing(0.01))
+        return js.evolve(circuit, js.ProductState("0"), 8, devices=h100s(1)).records
+
+    with jax.enable_x64(False):
+        assert not faults(build(run, 0.6))

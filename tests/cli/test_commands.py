@@ -78,6 +78,31 @@ def test_sweep_and_optimize(command):
     assert_close(found["parameters"]["alpha"], 0.6, 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    [
+        (
+            "evolve --ensemble haar --state 0 --sites 8 --boundary open --steps 6 --noise 0.01 --plot a.png",
+            "1.2168479",
+        ),
+        (
+            "evolve --state -+ --sites 2 --steps 0 --mean-square 'X0 - X1' --observe cuts --plot a.png",
+            " 4\n",
+        ),
+        ("evolve --ensemble haar --sites 4 --operator ZZZZ --steps 2 --observe shadow", "0.0528"),
+        ("evolve --ensemble charge --sites 6 --operator X2 --steps 4 --observe charge", "0.5926"),
+        ("evolve --ensemble haar --lattice all-to-all --sites 100 --steps 1 --plot a.png", "1.6"),
+        ("sample --lattice sycamore --noise 0.01 --steps 4 --plot a.png --out a.nc", "echo = 0."),
+        ("sample --lattice staircase --state 0 --sites 4 --out a.csv", "occupation"),
+        ("front --ensemble orthogonal --det -1 --order 0", "0.63"),
+        ("front --gate 'z-phases(0.7,1.9)' --twirl symplectic", "0.52082859"),
+        ("sweep --first 0.7 --second 1.9", "0.4327711049"),
+    ],
+)
+def test_states_lattices_and_symmetries(line, shown, command):
+    assert shown in command(line).out
+
+
 def test_info(command):
     assert "kernel: native" in command("info").out
 
@@ -118,10 +143,18 @@ def test_help_has_examples_that_parse(name, capsys):
         ("evolve --sites 64 --method dense", "would fit"),
         ("evolve --device tpu:3", "no device"),
         ("evolve --gate nothing.txt", "neither a file"),
-        ("front --gate cnot --twirl pauli", "stay binary"),
+        ("front --gate cnot --twirl pauli", "do not scramble"),
         ("front --order 3", "even"),
         ("sweep --alpha 0:2:3", "alpha"),
         ("sweep", "give --alpha"),
+        ("evolve --lattice sycamore --steps 30", "sample_strings"),
+        ("evolve --lattice sycamore --grid 2 2", "different lattices"),
+        ("evolve --heavy-hex 1 1 --sites 5", "leave it out"),
+        ("evolve --edges nothing.txt", "cannot read edges"),
+        ("evolve --observe xeb", "means nothing for an operator"),
+        ("evolve --state 0 --operator X1", "for operators"),
+        ("evolve --gate iswap --twirl orthogonal", "not orthogonal"),
+        ("sample --ensemble charge", "no Pauli symmetry"),
     ],
 )
 def test_an_error_is_one_line(line, cause, command):

@@ -15,7 +15,8 @@ from cases import assert_close, run_python
 
 import jaxspread as js
 from jaxspread import cli, memory
-from jaxspread.evolution import exact
+from jaxspread.cli import runs
+from jaxspread.evolution import in_xla
 from jaxspread.kernels import native
 
 RING = js.brickwork(js.Poisson(0.6), 8)
@@ -227,7 +228,7 @@ def test_the_command_line_uses_the_device_that_it_is_given(monkeypatch, capsys):
     assert cli.main(["sweep", "--alpha", "0:1:4", "--order", "0", "--device", "cpu:2"]) == 0
     assert {jax.devices()[2]} in used and set(jax.devices()) not in used
     with jax.default_device(jax.devices()[2]):
-        assert cli._parse(["evolve", "--devices", "2"])._devices() == jax.devices()[2:]
+        assert runs._devices(cli._parse(["evolve", "--devices", "2"])) == jax.devices()[2:]
     assert cli.main(["evolve", "--device", "cpu:3", "--devices", "2"]) == 2
     assert "from cpu:3 on" in capsys.readouterr().err
 
@@ -286,5 +287,5 @@ def test_a_run_with_the_autotuner_off(monkeypatch):
 
     monkeypatch.setattr(in_xla, "_compiled", noted)
     monkeypatch.setattr(js.Plan, "autotunes", False)
-    assert_close(js.evolve(RING, "X4", 2)["otoc"], expected)
+    assert_close(js.evolve(RING, "X4", 2, kernel="xla")["otoc"], expected)
     assert asked and not any(asked)

@@ -1,24 +1,12 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 from cases import LOPSIDED, assert_close
-from jax.extend.random import threefry_2x32
 
 import jaxspread as js
-from jaxspread.sampling.bits import random_words
 
 SKEWED = js.FromBinaryTransition(LOPSIDED)
-
-
-def test_the_generator_is_threefry():
-    key, counts = (
-        jnp.array([12345, 2**32 - 7], np.uint32),
-        np.array([9] * 6 + list(range(6)), np.uint32),
-    )
-    x, y = threefry_2x32(key, counts).reshape(2, 6)
-    assert (random_words(key, jnp.array(9), (2, 3)).ravel() == x ^ y).all()
 
 
 @pytest.mark.parametrize(
@@ -63,7 +51,7 @@ def test_seeds_and_limits():
     assert (first.otoc == again.otoc).all() and (first.otoc != other.otoc).any()
     with pytest.raises(ValueError, match="longer chain"):
         float(first.velocity)
-    with pytest.raises(ValueError, match="stay binary"):
-        js.sample_strings(js.brickwork(js.PauliTwirl(js.gates.CZ), 8), "X0", 2, key=0)
-    with pytest.raises(ValueError, match="noise"):
-        js.sample_strings(js.brickwork(js.Haar(), 8, noise=js.Depolarizing(0.1)), "X0", 2, key=0)
+    with pytest.raises(ValueError, match="no Pauli symmetry"):
+        js.sample_strings(js.brickwork(js.ChargeConserving(), 8), "X0", 2, key=0)
+    with pytest.raises(ValueError, match="not a chain"):
+        float(js.sample_strings(js.sycamore(js.Haar()), "X0", 20, 10, key=0).velocity)

@@ -22,45 +22,46 @@ void draw(Generators& generators, std::uint32_t* __restrict out, Index count) {
 void walk_gate(std::uint8_t* __restrict first, std::uint8_t* __restrict second, Index count,
                const Alias* __restrict table, int levels, int bits, Generators& generators) {
   constexpr Index kBatch = 256;
-  std::uint32_t noise[kBatch], cell[kBatch], threshold[kBatch], outcomes[kBatch];
+  std::uint32_t noise[kBatch], cell[kBatch];
+  Alias found[kBatch];
   for (; count > 0; count -= kBatch, first += kBatch, second += kBatch) {
     const Index batch = count < kBatch ? count : kBatch;
     draw(generators, noise, batch);
     for (Index k = 0; k < batch; ++k) cell[k] = (first[k] * levels + second[k]) << bits | noise[k] >> (32 - bits);
+    _Pragma("GCC unroll 8") for (Index k = 0; k < batch; ++k) found[k] = table[cell[k]];
     for (Index k = 0; k < batch; ++k) {
-      const Alias& found = table[cell[k]];
-      threshold[k] = found.threshold;
-      outcomes[k] = found.below[0] | found.below[1] << 8 | found.above[0] << 16 | std::uint32_t{found.above[1]} << 24;
-    }
-    for (Index k = 0; k < batch; ++k) {
-      const std::uint32_t both = noise[k] << bits < threshold[k] ? outcomes[k] : outcomes[k] >> 16;
+      const std::uint32_t outcomes = found[k].outcomes, both = noise[k] << bits < found[k].threshold ? outcomes : outcomes >> 16;
       first[k] = both, second[k] = both >> 8;
     }
   }
 }
 
-void walk_damp(const std::uint8_t* __restrict row, Index count, std::uint8_t level, double factor,
-               double* __restrict weights) {
+void walk_damp(const std::uint8_t* __restrict row, Index count, int level, float logarithm,
+               float* __restrict logarithms, std::int32_t* __restrict sizes) {
   for (Index k = 0; k < count; ++k) {
-    const double hit = std::int32_t{row[k] == level};
-    weights[k] *= hit * factor + (1 - hit);
+    const std::int32_t hit = row[k] == level;
+    logarithms[k] += hit * logarithm, sizes[k] += hit;
   }
 }
 
-Index walk_count(const std::uint8_t* row, Index count, std::uint8_t level) {
+Index walk_count(const std::uint8_t* row, Index count, int level, const std::int32_t* weights) {
   std::int32_t found = 0;
-  for (Index k = 0; k < count; ++k) found += row[k] == level;
+  for (Index k = 0; k < count; ++k) found += weights[k] & -(row[k] == level);
   return found;
 }
 
-void walk_survey(const std::uint8_t* __restrict row, Index count, std::int32_t site, const Survey& survey) {
-  std::int32_t *__restrict size = survey.size, *__restrict right = survey.right, *__restrict left = survey.left;
+void survey_into(const std::uint8_t* __restrict row, Index count, std::int32_t site, std::int32_t* __restrict size,
+                 std::int32_t* __restrict right, std::int32_t* __restrict left) {
   for (Index k = 0; k < count; ++k) {
-    const std::int32_t occupied = -(row[k] != 0), before = size[k];
-    right[k] = (site & occupied) | (right[k] & ~occupied);
-    left[k] = before ? left[k] : right[k];
-    size[k] = before - occupied;
+    const std::int32_t occupied = row[k] != 0, before = size[k], last = right[k], first = left[k];
+    right[k] = occupied ? site : last;
+    left[k] = before ? first : site;
+    size[k] = before + occupied;
   }
+}
+
+void walk_survey(const std::uint8_t* row, Index count, std::int32_t site, const Survey& survey) {
+  survey_into(row, count, site, survey.size, survey.right, survey.left);
 }
 
 }  // namespace

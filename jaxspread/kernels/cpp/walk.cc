@@ -1,6 +1,7 @@
 #include "walk.h"
 
 #include <algorithm>
+#include <cmath>
 #include <complex>
 #include <numeric>
 #include <random>
@@ -8,6 +9,8 @@
 
 namespace jaxspread {
 namespace {
+
+constexpr std::int32_t kMostCount = 32;  // As in sampling/walk.py.
 
 // Walker's alias table for each row of a matrix.
 struct Table {
@@ -37,9 +40,9 @@ struct Table {
     }
     for (Index p = 0; p < width; ++p) {
       const Index above = share[p] < 1 ? other[p] : p;
-      cells.push_back({std::uint32_t(share[p] < 1 ? std::max(share[p], 0.0) * 0x1p32 : 0),
-                       {std::uint8_t(p / levels), std::uint8_t(p % levels)},
-                       {std::uint8_t(above / levels), std::uint8_t(above % levels)}});
+      auto bytes = [&](Index pair) { return std::uint32_t(pair / levels | pair % levels << 8); };
+      const double threshold = share[p] < 1 ? std::max(share[p], 0.0) * 0x1p32 : 0;
+      cells.push_back({std::uint32_t(threshold), bytes(p) | bytes(above) << 16});
     }
   }
 };
@@ -48,7 +51,7 @@ class Population {
  public:
   Population(const Walk& walk, std::uint8_t* state, Index samples, std::uint64_t seed, const WalkLoops& loops)
       : walk_(walk), loops_(loops), state_(state), samples_(samples), random_(seed), offsets_{0},
-        reached_(walk.sites), blank_(samples), found_(3 * samples), weights_(samples) {
+        reached_(walk.sites), blank_(samples), found_(3 * samples), counts_(samples, 1), weights_(samples) {
     for (auto& row : generators_.words) std::generate(row, row + 16, [&] { return std::uint32_t(random_()); });
     const double* matrix = walk.matrices;
     for (const Index* shape = walk.shapes; shape < walk.shapes + 2 * walk.matrix_count; shape += 2) {
@@ -56,6 +59,9 @@ class Population {
       matrix += shape[0] * shape[1] * shape[0] * shape[1];
     }
     for (Index site = 0; site < walk.sites; ++site) offsets_.push_back(offsets_[site] + walk.levels[site]);
+    for (Index k = 0; walk.survival && k < offsets_.back(); ++k) {
+      logarithms_.push_back(walk.survival[k] > 0 ? std::log(walk.survival[k]) : -1e20);
+    }
   }
 
   void apply_layer(Index phase) {
@@ -70,49 +76,60 @@ class Population {
     }
   }
 
-  // Systematic resampling by the weight that the noise leaves each string. Returns the mean weight.
+  // Systematic resampling, as sampling/walk.py describes it. Returns the factor on the total weight.
   double resample() {
-    std::fill(weights_.begin(), weights_.end(), 1.0);
+    std::int32_t *size = found_.data() + 2 * samples_, *vacant = found_.data(), *copied = vacant + samples_;
+    std::fill(weights_.begin(), weights_.end(), 0.0f), std::fill_n(size, samples_, 0);
     for (Index site = 0; site < walk_.sites; ++site) {
       for (Index level = 1; reached_[site] && level < walk_.levels[site]; ++level) {
-        loops_.damp(row(site), samples_, level, walk_.survival[offsets_[site] + level], weights_.data());
+        loops_.damp(row(site), samples_, level, logarithms_[offsets_[site] + level], weights_.data(), size);
       }
     }
-    const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
-    if (!(total > 0)) return 0;
-    std::int32_t *vacant = found_.data(), *copied = vacant + samples_ + 1;
+    const float top = *std::max_element(weights_.begin(), weights_.end());
+    double total = 0, sizes = 0;
+    for (Index k = 0; k < samples_; ++k) {
+      weights_[k] = std::exp(weights_[k] - top) * counts_[k];
+      total += weights_[k], sizes += weights_[k] * size[k];
+    }
+    std::vector<std::int32_t> by_size(walk_.sites + 1, kMostCount);
+    for (Index n = 1; n <= walk_.sites && n < sizes / total; ++n) by_size[n] = std::max(1.0, kMostCount * n * total / sizes);
+    total = 0;
+    for (Index k = 0; k < samples_; ++k) total += weights_[k] /= counts_[k] = by_size[size[k]];
     Index vacancies = 0, copies = 0, placed = 0;
     double position = uniform();
     for (Index k = 0; k < samples_; ++k) {
-      position += weights_[k] / total * samples_;
+      position += weights_[k] * (samples_ / total);
       const Index next = std::min(Index(position), samples_);
       vacant[vacancies] = k, vacancies += next == placed;
       copied[copies] = k, copies += next > placed + 1;
       for (Index more = placed + 2; more < next; ++more) copied[copies++] = k;
       placed = next;
     }
+    for (Index k = 0; k < copies; ++k) counts_[vacant[k]] = counts_[copied[k]];
     for (Index site = 0; site < walk_.sites; ++site) {
       std::uint8_t* levels = row(site);
       for (Index k = 0, count = reached_[site] ? copies : 0; k < count; ++k) levels[vacant[k]] = levels[copied[k]];
     }
-    return total / samples_;
+    return std::exp(double{top}) * total / samples_;
   }
 
   void tally(Index time, const Tallies& out) {
     const Index sites = walk_.sites;
     const Survey survey{found_.data(), found_.data() + samples_, found_.data() + 2 * samples_};
+    const std::int32_t all = std::accumulate(counts_.begin(), counts_.end(), 0);
     std::fill(found_.begin(), found_.end(), 0);
     for (Index site = 0; site < sites; ++site) {
       std::int32_t* counts = out.levels + time * offsets_[sites] + offsets_[site];
-      counts[0] = samples_;
+      counts[0] = all;
       for (Index level = 1; (reached_[site] || time == 0) && level < walk_.levels[site]; ++level) {
-        counts[0] -= counts[level] = loops_.count(row(site), samples_, level);
+        counts[0] -= counts[level] = loops_.count(row(site), samples_, level, counts_.data());
       }
-      if ((reached_[site] = counts[0] < samples_)) loops_.survey(row(site), samples_, site, survey);
+      if ((reached_[site] = counts[0] < all)) loops_.survey(row(site), samples_, site, survey);
     }
     for (Index k = 0; k < samples_; ++k) {
-      ++out.sizes[time * (sites + 1) + survey.size[k]];
-      if (survey.size[k]) ++out.right[time * sites + survey.right[k]], ++out.left[time * sites + survey.left[k]];
+      const std::int32_t count = counts_[k], ended = survey.size[k] ? count : 0;
+      out.sizes[time * (sites + 1) + survey.size[k]] += count;
+      out.right[time * sites + survey.right[k]] += ended, out.left[time * sites + survey.left[k]] += ended;
     }
     for (int mark = 0; mark < 2; ++mark) {
       if (walk_.marks[mark] == time) std::copy_n(survey.right, samples_, out.marked + mark * samples_);
@@ -124,7 +141,7 @@ class Population {
         product *= std::complex<double>(phase[0], phase[1]);
       }
       const double value = 1 - product.real();
-      out.probe[2 * time] += value, out.probe[2 * time + 1] += value * value;
+      out.probe[2 * time] += value * counts_[k], out.probe[2 * time + 1] += value * value * counts_[k];
     }
   }
 
@@ -157,8 +174,8 @@ class Population {
   std::vector<Index> offsets_;
   std::vector<bool> reached_;
   std::vector<std::uint8_t> blank_;
-  std::vector<std::int32_t> found_;
-  std::vector<double> weights_;
+  std::vector<std::int32_t> found_, counts_;
+  std::vector<float> weights_, logarithms_;
 };
 
 }  // namespace

@@ -79,13 +79,13 @@ struct Group {
   Index step_count, place_count;
 };
 
-// One cell of Walker's alias table: the two levels to take below `threshold`, and those above.
+// One cell of Walker's alias table. `outcomes` has a byte for the level of each site, first for
+// numbers below the threshold and then for the others.
 struct Alias {
-  std::uint32_t threshold;
-  std::uint8_t below[2], above[2];
+  std::uint32_t threshold, outcomes;
 };
 
-// The state of 16 generators, each xoshiro128++ (Blackman and Vigna, arXiv:1805.01407).
+// The state of 16 generators, each Blackman and Vigna's xoshiro128++.
 struct Generators {
   std::uint32_t words[4][16];
 };
@@ -99,8 +99,9 @@ struct Survey {
 struct WalkLoops {
   // A row of the table has 2^bits cells. The second site has `levels` levels.
   void (*gate)(std::uint8_t* first, std::uint8_t* second, Index count, const Alias*, int levels, int bits, Generators&);
-  void (*damp)(const std::uint8_t*, Index count, std::uint8_t level, double factor, double* weights);
-  Index (*count)(const std::uint8_t*, Index count, std::uint8_t level);
+  // For the samples that hold `level`: adds `logarithm` to theirs, and one to their size.
+  void (*damp)(const std::uint8_t*, Index count, int level, float logarithm, float* logarithms, std::int32_t* sizes);
+  Index (*count)(const std::uint8_t*, Index count, int level, const std::int32_t* weights);
   void (*survey)(const std::uint8_t*, Index count, std::int32_t site, const Survey&);
 };
 

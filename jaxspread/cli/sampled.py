@@ -1,0 +1,31 @@
+"""The command sample."""
+
+from .. import plot
+from ..sampling.strings import sample_strings
+from . import tables
+from .circuit_options import build_circuit, build_start
+from .commands import Sample
+
+
+def run_sample(flags: Sample) -> None:
+    with flags.files.prepared():
+        circuit = build_circuit(flags)
+        start, probe = build_start(flags, circuit), None if flags.state else flags.probe
+        found = sample_strings(
+            circuit, start, flags.steps, flags.samples, key=flags.seed, probe=probe, progress=None
+        )
+        name = ("occupation" if flags.state else "otoc") + "_normalized" * (
+            circuit.noise is not None
+        )
+        flags.files.write(found.to_xarray, lambda: plot.overview(found, name))
+    error = found.errors
+    columns = {"weight": (found.total_weight, error["total_weight"])}
+    columns["size"] = found.mean_size, error["mean_size"]
+    name = name.removesuffix("_normalized")
+    values = found[f"{name}_normalized"], error[f"{name}_normalized"]
+    title = f"{'OTOC' if name == 'otoc' else name}{' divided by the weight' * bool(flags.state or circuit.noise)}"
+    if values[0].ndim == 1:
+        columns[title] = values
+    print(f"{start} under {circuit.ensembles[0]!r}\n{found}", tables.by_time(columns), sep="\n\n")
+    if values[0].ndim == 2:
+        print("\n" + tables.by_site(f"{title} at site", *values))

@@ -1,0 +1,67 @@
+"""Reads a coupling map from a file."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from .atomic import PathLike
+from .gate_formats.contents import TEXT_LIMIT
+from .gate_formats.lines import check_nesting, decode
+
+_SITE = r"""["']?[qQ]?([0-9]{1,9})(?:[.]0+)?["']?"""
+_PAIR = rf"{_SITE}(?:\s*(?:[,;|]|<?--?>?)\s*|\s+){_SITE}"
+_BARE = re.compile(rf"{_PAIR}(?:\s*\{{\}})?[\s,;]*")  # NetworkX writes {} for no attributes.
+_BRACKETED = re.compile(rf"[(\[]\s*{_PAIR}\s*[)\]]")
+
+
+def _from_json(data: Any) -> list[Any]:
+    if isinstance(data, dict):
+        keys = [
+            key for key in ("coupling_map", "edges", "links") if isinstance(data.get(key), list)
+        ]
+        if len(keys) != 1:
+            raise ValueError("its object needs one list named coupling_map, edges or links")
+        data = data[keys[0]]
+    return [(x.get("source"), x.get("target")) if isinstance(x, dict) else x for x in data]
+
+
+def _from_lines(text: str) -> list[tuple[int, int]]:
+    edges: list[tuple[int, int]] = []
+    for number, whole in enumerate(text.splitlines(), 1):
+        line = re.split(r"#|//|%", whole)[0].strip(" \t\xa0,;")
+        if found := _BARE.fullmatch(line):
+            pairs = [found.groups()]
+        elif not _BRACKETED.sub("", line).strip(" \t[]{},;"):
+            pairs = _BRACKETED.findall(line)
+        elif not edges and not re.search(r"(?<![\w.])[qQ]?[0-9]+\b", line):
+            continue  # A title or a header, with no number in it.
+        else:
+            raise ValueError(
+                f"line {number}, {whole.strip()!r:.40}, is not two site numbers; begin a comment with #"
+            )
+        edges += [(int(a), int(b)) for a, b in pairs]
+    return edges
+
+
+def read_edges(path: PathLike) -> list[Any]:
+    r"""The pairs in a text, CSV or JSON file, for `from_coupling_map`.
+
+    >>> _ = open("line.csv", "w").write("source,target\n0,1\n1,2\n")
+    >>> js.read_edges("line.csv")
+    [(0, 1), (1, 2)]
+    """
+    try:
+        if not Path(path).is_file() or Path(path).stat().st_size > TEXT_LIMIT:
+            raise ValueError(f"it must be a file of at most {TEXT_LIMIT >> 20} MiB")
+        check_nesting(text := decode(Path(path).read_bytes()))
+        try:
+            data = json.loads(text)
+        except ValueError:
+            data = None
+        is_json = isinstance(data, dict) or (
+            isinstance(data, list) and data and not isinstance(data[0], int)
+        )
+        return _from_json(data) if is_json else _from_lines(text)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot read edges from {path}: {error}") from None

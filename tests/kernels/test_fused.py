@@ -1,0 +1,115 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+import reference
+from cases import seeded
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxspread.kernels import host, native, planner, rotating
+from jaxspread.kernels.backend import Backend
+from jaxspread.kernels.sequence import Gates
+
+
+def random_gates(seed, near, entries):
+    """A state, gates that keep the total, and what plain NumPy makes of them."""
+    random = np.random.default_rng(seed)
+    pool, levels = [[2], [2, 2, 3], [4], [2, 3, 4], [3, 6]][seed % 5], [2, 2]
+    while math.prod(levels) * max(pool) <= entries:
+        levels.append(int(random.choice(pool)))
+    sites = []
+    for time in range(random.integers(1, 9)):
+        order = np.roll(range(len(levels)), time) if near else random.permutation(len(levels))
+        pairs = (order[k : k + 2][:: random.choice([1, -1])] for k in range(0, len(order), 2))
+        sites += [tuple(pair.tolist()) for pair in pairs if not sites or random.random() < 0.9]
+    state = expected = random.random(levels)
+    matrices, marginals = [], []
+    for gate in sites:
+        size, kind = math.prod(levels[site] for site in gate), random.integers(3)
+        matrix = random.dirichlet(np.ones(size), size)
+        if kind:
+            uniform = (np.eye(size - 1) + 1 / (size - 1)) / 2
+            matrix = np.eye(size)
+            matrix[1:, 1:] = uniform if kind == 2 else random.dirichlet(np.ones(size - 1), size - 1)
+        expected = reference.apply_gate(expected, matrix, gate)
+        marginals.append(np.moveaxis(expected, gate, range(len(gate))).reshape(size, -1).sum(1))
+        matrices.append(matrix.ravel())
+    starts = np.cumsum([0, *map(len, matrices)])[:-1]
+    gates = Gates(tuple(levels), tuple(sites), np.concatenate(matrices), starts)
+    return state.reshape(4, -1), gates, (expected.reshape(4, -1), np.concatenate(marginals))
+
+
+def assert_agree(found, expected, tol):
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tol * theirs.max())
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_native_blocks_match_numpy(seed):
+    state, gates, expected = random_gates(seed, seed % 3, 2 ** (6 + seed % 13))
+    for build in native.instruction_sets():
+        for dtype, tol in ((np.float64, 1e-13), (np.float32, 2e-6)):
+            values = host.allocate(state.shape, dtype)
+            values[:] = state
+            assert_agree((values, host.fused(values, gates, True, build)), expected, tol)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kernel", "devices"),
+    [
+        (0, "xla", 1),
+        (1, "xla", 1),
+        (3, "xla", 1),
+        (7, "xla", 1),
+        (6, "native", 1),
+        (5, "xla", 4),
+        (11, "native", 2),
+    ],
+)
+def test_blocks_under_jit_match_numpy(seed, kernel, devices):
+    state, gates, expected = random_gates(seed, True, 2**20 if seed == 0 else 2**14)
+    backend = Backend.choose(kernel, jax.devices()[:devices])
+
+    @jax.jit
+    def fused(state, table):
+        return backend.fused(state, gates._replace(table=table), True, state[0, 0])
+
+    assert_agree(fused(state, gates.table), expected, 1e-13)
+
+
+@seeded
+@given(
+    st.lists(
+        st.lists(st.integers(0, 7), min_size=1, max_size=2, unique=True).map(tuple), max_size=30
+    ),
+    st.integers(2, 6),
+)
+def test_a_cut_keeps_the_order_of_the_gates_on_each_site(gates, width):
+    blocks = planner.cut(tuple(gates), 8, lambda held: len(held) <= width, 3)
+    order = [g for block in blocks for g in block]
+    for site in range(8):
+        assert [g for g in order if site in gates[g]] == [
+            g for g, x in enumerate(gates) if site in x
+        ]
+    assert all(len({site for g in block for site in gates[g]}) <= width for block in blocks)
+
+
+def test_a_brickwork_takes_few_passes():
+    def ring(sites, layers):
+        return tuple(pair for t in range(layers) for pair in reference.brick_pairs(sites, t, True))
+
+    assert (native.blocks_of((2,) * 26, ring(26, 40))[1] == 2).sum() < 0.6 * 40
+    assert rotating.passes((2,) * 15 + (3,) + (2,) * 14, ring(30, 20)) <= 2.5 * 20
+    assert rotating.passes((2,) * 20, ((0, 10),)) is None
+
+
+def test_direct_calls_check_their_arguments():
+    values, gates = np.ones((2, 2)), Gates((2, 2), ((0, 1),), np.eye(4).ravel(), np.zeros(1, int))
+    with pytest.raises(ValueError, match="multiply to the size"):
+        host.fused(np.ones((2, 4)), gates, False, "portable")
+    with pytest.raises(ValueError, match="twice"):
+        host.layers(values, gates.pick([0, 0]), [2], "portable", False)
+    with pytest.raises(ValueError, match="out of range"):
+        host.spread(values, [np.array([2])] * 2 + [np.ones(1)] * 2, "portable")
