@@ -15,7 +15,8 @@ run: $(VENV)/installed
 	@echo "The figure is in output/validate.png"
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	XLA_FLAGS="$$($(BIN)/python tests/xla_flags.py)" OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/with-test $(VENV)/with-checks
 	$(BIN)/ruff check .

@@ -17,8 +17,6 @@ os.environ.update(MPLBACKEND="agg", JAXSPREAD_CACHE="off")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# The tests mostly compile small programs, and XLA does that faster without LLVM's optimisations.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture(autouse=True, scope="module")

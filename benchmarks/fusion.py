@@ -25,7 +25,8 @@ _OTHERS = {
 def _compare(name: str, call: str, setup: str = "") -> None:
     (old, before), (new, after) = both(f"(timed(lambda: {call}), peak())", setup)
     say(
-        f"{name}: {old:.1f} s, now {new:.1f} s, ratio {old / new:.1f}; peak {before:.2f}, now {after:.2f} GiB"
+        f"{name}: {old:.1f} s, now {new:.1f} s, ratio {old / new:.1f}; "
+        f"peak {before:.2f}, now {after:.2f} GiB"
     )
 
 
@@ -78,5 +79,6 @@ def limits() -> None:
             ours, passes = _per_entry_and_gate(gates, sites, dtype)
             arithmetic = product * (rows - 1) ** 2 / rows
             say(
-                f"  {name} levels: {ours:.3f}; memory {sweep * passes:.3f}, arithmetic {arithmetic:.3f}"
+                f"  {name} levels: {ours:.3f}; memory {sweep * passes:.3f}, "
+                f"arithmetic {arithmetic:.3f}"
             )

@@ -57,7 +57,7 @@ def _drawing(edges: list[Edge], sites: int) -> np.ndarray | None:
 
     if sites > _MOST_DRAWN:
         return None
-    graph = scipy.sparse.coo_array((np.ones(len(edges)), np.transpose(edges)), (sites, sites))
+    graph = scipy.sparse.csr_matrix((np.ones(len(edges)), np.transpose(edges)), (sites, sites))
     hops = scipy.sparse.csgraph.shortest_path(graph, directed=False, unweighted=True)
     squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(0) + squares.mean(1)[:, None] - squares.mean()
@@ -105,7 +105,7 @@ def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCD
         down, across = site.get((r + 1, c)), site.get((r, c + 1))
         for letter in ("AB"[(r + c) % 2], "GH"[r % 2]) if down else ():
             couplers[letter].append((first, down or 0))
-        for letter in ("DC"[(r + c) % 2], "FE"[c % 2]) if across else ():
+        for letter in ("DC"[(r + c) % 2], "EF"[c % 2]) if across else ():
             couplers[letter].append((first, across or 0))
     layers = [couplers[letter] for letter in pattern]
     bonds = sorted({bond for layer in layers for bond in layer})

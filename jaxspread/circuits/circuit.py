@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..checks import enforce, integer, is_traced, require_precision
+from ..ensembles.adjoint import Adjoint
 from ..ensembles.base import Ensemble, as_ensemble
 from ..ensembles.single_site import as_site_gates
 from .diagram import diagram
@@ -111,6 +112,10 @@ class Circuit(eqx.Module):
             lambda c: (c.ensembles, c.noise), self, parts, is_leaf=lambda x: x is None
         )
 
+    def on_states(self) -> "Circuit":
+        """The circuit that carries the weights of a state: each gate is replaced by its adjoint."""
+        return self.with_parts([Adjoint(gates) for gates in self.ensembles], self.noise)
+
     def checked(self) -> "Circuit":
         """This circuit, with traced parameters checked when they get their values."""
         parts = [part for part in (*self.ensembles, self.noise) if part]
@@ -136,7 +141,7 @@ def _read_layer(layer: Any, number: int, sites: int, found: _Found) -> Layer:
     for entry in layer if isinstance(layer, Sequence) else [None]:
         if not isinstance(entry, Sequence | np.ndarray) or len(entry) not in (2, 3):
             raise ValueError(
-                f"layer {number} must be a list of (gates, site, site) triples or (gate, site) pairs"
+                f"layer {number} must be a list of (gates, site, site) triples, or (gate, site)"
             )
         pair = [integer(f"a site in layer {number}", site, 0) for site in entry[1:]]
         for site in pair:
@@ -161,11 +166,14 @@ def _read_positions(positions: Any, sites: int) -> tuple[tuple[float, ...], ...]
         table = np.zeros(0)
     if table.shape != (sites, 2) or len(positions) != sites or not np.isfinite(table).all():
         raise ValueError(f"positions must give a finite (x, y) for each of {sites} sites")
-    return tuple(map(tuple, table.tolist()))
+    return tuple((float(x), float(y)) for x, y in table.reshape(-1, 2))
 
 
 class AllToAll(Circuit):
     """Each layer pairs the sites afresh at random. ``bonds`` holds one such pairing."""
+
+    def __init__(self, sites: int, layers: Any, *details: Any) -> None:
+        super().__init__(sites, layers, *details)
 
     def __repr__(self) -> str:
         noise = "" if self.noise is None else f"\nnoise: {type(self.noise).__name__}"

@@ -34,7 +34,7 @@ def with_gates(
             raise ValueError(f"the gates lack the bond {missing[0]}; give one for each bond")
         if extra := set(gates) - {*order, *(bond[::-1] for bond in order)}:
             raise ValueError(f"the gates name {extra.pop()!r}, which is not a bond of this lattice")
-        chosen = {bond: gates.get(bond, gates.get(bond[::-1])) for bond in order}
+        chosen = {(a, b): gates.get((a, b), gates.get((b, a))) for a, b in order}
     elif isinstance(gates, list | tuple):
         if len(gates) != len(order):
             raise ValueError(

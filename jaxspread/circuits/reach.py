@@ -16,7 +16,7 @@ def _gate_needs(circuit: Circuit, binary: bool) -> Callable[..., tuple[Row, Row]
     def needs(index: int, *levels: Levels) -> tuple[Row, Row]:
         if all(site.count == 1 for site in levels):
             return levels, levels
-        return ((two,) * len(levels),) * 2 if binary else rule(index)(*levels)
+        return ((two,) * len(levels), (two,) * len(levels)) if binary else rule(index)(*levels)
 
     return needs
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import jaxlib
+import jaxlib.version
 
 from ..version import __version__
 
@@ -40,7 +40,7 @@ def _processor() -> str:
 
 def folder_name() -> str:
     """The cache for this CPU and these versions."""
-    facts = platform.machine(), _processor(), jax.__version__, jaxlib.__version__
+    facts = platform.machine(), _processor(), jax.__version__, jaxlib.version.__version__
     return f"{__version__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"
 
 

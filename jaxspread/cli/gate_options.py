@@ -109,7 +109,7 @@ def build_gates(flags: GateOptions) -> Ensemble:
     if kind in _PLAIN:
         return _PLAIN[kind](q)
     if kind == "orthogonal":
-        return Orthogonal(flags.det, q)
+        return Orthogonal(det=flags.det, q=q)
     if kind == "poisson":
         return Poisson(0.6 if flags.alpha is None else _number("--alpha", flags.alpha), q)
     if kind == "brownian":

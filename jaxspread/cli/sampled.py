@@ -23,7 +23,8 @@ def run_sample(flags: Sample) -> None:
     columns["size"] = found.mean_size, error["mean_size"]
     name = name.removesuffix("_normalized")
     values = found[f"{name}_normalized"], error[f"{name}_normalized"]
-    title = f"{'OTOC' if name == 'otoc' else name}{' divided by the weight' * bool(flags.state or circuit.noise)}"
+    title = name.replace("otoc", "OTOC")
+    title += " divided by the weight" * bool(flags.state or circuit.noise)
     if values[0].ndim == 1:
         columns[title] = values
     print(f"{start} under {circuit.ensembles[0]!r}\n{found}", tables.by_time(columns), sep="\n\n")

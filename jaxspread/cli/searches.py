@@ -50,8 +50,8 @@ def run_sweep(flags: Sweep) -> None:
     family = next((name for name, (_, names) in FAMILIES.items() if set(names) == given), None)
     if family is None:
         raise ValueError(
-            "give --alpha, or --lam, or --theta and --phi, or --a, --b and --c, or --first and --second, "
-            "or --zi and --zz; such as "
+            "give --alpha, or --lam, or --theta and --phi, or --a, --b and --c, or --first "
+            "and --second, or --zi and --zz; such as "
             "--alpha 0:1:21"
         )
     make, names = _family(family, flags.q)

@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -15,10 +16,10 @@ class Adjoint(Ensemble):
     """The gates U† of another ensemble. Its matrices are the transposes of that one's."""
 
     gates: Ensemble
+    q: int = eqx.field(static=True)
 
-    @property
-    def q(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.gates.q
+    def __init__(self, gates: Ensemble) -> None:
+        self.gates, self.q = gates, gates.q
 
     @property
     def legs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -69,7 +69,7 @@ class Ensemble(eqx.Module):
         return Levels.full(self.q), Levels.full(self.q)
 
     def two_copy(self) -> Array:
-        """``T[a, b, p, r]``, the mean of ``R[a, p] conj(R[b, r])`` in ``U† P_a U = R[a, p] P_p``."""
+        """``T[a, b, p, r] = <R[a, p] conj(R[b, r])>``, where ``U† P_a U = R[a, p] P_p``."""
         if not self.is_twirled:
             raise ValueError(
                 f"this run follows cross terms between strings, and {type(self).__name__} does "
@@ -188,8 +188,10 @@ def remembered_needs(gates: Ensemble) -> Needs:
 
     if not built_in(gates):
         return functools.cache(gates.needs)
-    if (key := jax.tree.structure(gates)) not in _NEEDS:
-        _NEEDS[key] = functools.cache(jax.tree.map(lambda _: None, gates).needs)
+    bare = eqx.filter(gates, eqx.is_array, inverse=True)
+    leaves, structure = jax.tree.flatten(bare)
+    if (key := (structure, *leaves)) not in _NEEDS:
+        _NEEDS[key] = functools.cache(bare.needs)
     return _NEEDS[key]
 
 

@@ -33,7 +33,7 @@ class TwoCopy(Ensemble):
 
     @abc.abstractmethod
     def two_copy(self) -> Array:
-        """``T[a, b, p, r]``, the mean of ``R[a, p] conj(R[b, r])`` in ``U† P_a U = R[a, p] P_p``."""
+        """``T[a, b, p, r] = <R[a, p] conj(R[b, r])>``, where ``U† P_a U = R[a, p] P_p``."""
 
     def transition(self) -> Array:
         return transition_of(self.two_copy())

@@ -154,9 +154,9 @@ class _Conjugated(Stack, _Averaged):
         with jax.default_matmul_precision("highest"):
             form = np.eye(4) if real else J
             distance = abs(u.mT @ form[None] @ u - form[None]).max() if self.q == 2 else 0.0
-        figure = "" if is_traced(distance) else f" reaches {distance:.2g}"
+        figure = "is not 0" if is_traced(distance) else f"reaches {distance:.2g}"
         message = (
-            f"the gate is not {self.group}: {'U^T U - 1' if real else 'U^T J U - J'}{figure or ' is not 0'}; "
+            f"the gate is not {self.group}: {'U^T U - 1' if real else 'U^T J U - J'} {figure}; "
             "remove any global phase, or use FromSamples for unitary-invariant gates"
         )
         return [*Stack.problems(self), (distance > 1e-5, message)]
@@ -187,7 +187,7 @@ class OrthogonalInvariant(_Conjugated):
     group = "orthogonal"
 
     def __init__(self, unitaries: Any, weights: Any = None) -> None:
-        super().__init__(unitaries, weights)
+        Stack.__init__(self, unitaries, weights)
 
 
 class SymplecticInvariant(_Conjugated):
@@ -201,4 +201,4 @@ class SymplecticInvariant(_Conjugated):
     group = "symplectic"
 
     def __init__(self, unitaries: Any, weights: Any = None) -> None:
-        super().__init__(unitaries, weights)
+        Stack.__init__(self, unitaries, weights)

@@ -109,7 +109,9 @@ def _all_layers(observables: Observables, gates: Gates, span: Span) -> Step:
             return carry._replace(state=state), {}
         sums = sums_by_layer(carry.sums, marginals, gates.levels, span.layers)
         exponent = None if carry.exponent is None else carry.exponent[None]
-        history = History(sums, None, span.layout, span.backend, exponent)
+        history = History(
+            sums=sums, states=None, layout=span.layout, backend=span.backend, exponent=exponent
+        )
         rows = {name: function(history) for name, function in observables.items()}
         return carry._replace(state=state, sums=sums[-1]), rows
 

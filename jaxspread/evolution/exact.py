@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ..arrays import namespace
 from ..progress import progress_bar
 from ..weights.initial import Product
 from ..weights.layout import Layout, entry_count
@@ -34,8 +35,11 @@ def run_exactly(
 ) -> Outcome:
     """The final weights and the records."""
     backend, period = job.backend, job.circuit.period
-    engine = OnHost(job) if job.on_host else InXla(job, plan.autotunes)
-    if saved := store and store.read():
+    saved = store and store.read()
+    # A state that was saved in shards comes back as JAX's array, and the host would need a copy.
+    hosted = job.on_host and not (saved and namespace(saved[0]) is not np)
+    engine = OnHost(job) if hosted else InXla(job, plan.autotunes)
+    if saved:
         (weights, rows), owned = saved, True
         assert isinstance(weights, Weights)
         exponent = weights.exponent

@@ -148,7 +148,7 @@ class InXla:
         return Weights(carry.state, layout, job.backend, stop, carry.exponent), joined(records)
 
     def _layers(self, layout: Layout, start: int, count: int) -> Layers:
-        """Outside jit, the table holds a whole period, so that its size does not depend on count."""
+        """Outside jit, the table holds a whole period, so that one size serves every depth."""
         count = count if self.job.traced else max(count, 2 * self.job.circuit.period)
         return Layers(self.matrices, layout, start, self.job.dtype, count)
 

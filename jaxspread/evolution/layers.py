@@ -88,7 +88,7 @@ def may_fuse(circuit: Circuit, layout: Layout, observables: Observables, platfor
 
 
 def fused_span(wiring: Wiring, layout: Layout, backend: Backend, count: int) -> int:
-    """A good number of layers for each fused call of XLA in a run of ``count``; 0 if there is none."""
+    """The layers for each fused call of XLA in a run of ``count``; 0 if fusing does not pay."""
     period, target = len(wiring.layers), _SPAN.get(backend.platform, _SPAN["other"])
     span = min(count, period * -(-count // (period * -(-count // target))))
     if not 1 < span <= 2 * target:

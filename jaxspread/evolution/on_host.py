@@ -85,7 +85,9 @@ class OnHost:
         if len(self.own) < len(job.observables):
             if sums is None or layout.diagonal is not layout:
                 sums = np.array([self._sums(state, layout) for state in states])
-            history = History(sums, states, layout, job.backend, exponents)
+            history = History(
+                sums=sums, states=states, layout=layout, backend=job.backend, exponent=exponents
+            )
             with np.errstate(over="ignore"):
                 built_in = (item for item in job.observables.items() if item[0] not in self.own)
                 rows = {k: np.asarray(f(history)).astype(job.dtype) for k, f in built_in}

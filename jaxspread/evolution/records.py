@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..checks import is_traced
 from ..weights.observables import Observables
 from ..weights.store import Store
 
-Records = dict[str, Array]
+Records = dict[str, Any]
 """The value of each observable, with time as the first axis."""
 
 

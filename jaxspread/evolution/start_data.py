@@ -11,7 +11,7 @@ from ..mps.state import MatrixProduct
 from ..paulis.levels import Levels
 from ..paulis.parsing import operator_text
 from ..states.product import ProductState
-from ..states.weights import StateWeights
+from ..states.weights import StateWeights, state_weights
 from ..weights.initial import Product
 from ..weights.layout import Layout
 from ..weights.sizes import SizeWeights
@@ -83,7 +83,7 @@ def restore_start(data: dict[str, Any], numbers: np.ndarray | None, q: int) -> A
         pairs = zip(data["parts"], np.split(numbers, [data["length"]]), strict=False)
         inner, *ideal = (restore_start(part, values, q) for part, values in pairs)
         known = tuple(group and Levels(q, tuple(group)) for group in data["known"])
-        return StateWeights(inner, ideal[0] if ideal else None, known, data["noisy"])
+        return state_weights(known, data["noisy"], inner, *ideal)
     if "bonds" in data:
         return restore_chain(data, numbers, q)
     layout = Layout.balanced([Levels(q, tuple(group)) for group in data["levels"]])

@@ -5,6 +5,7 @@ weights (the XEB under noise) or another metric (a shadow eigenvalue beside othe
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,12 +16,11 @@ from ..checks import AccuracyWarning, is_traced
 from ..circuits.circuit import Circuit
 from ..circuits.noise import OnOneCopy
 from ..circuits.reach import lasting_levels, levels_at
-from ..ensembles.adjoint import Adjoint
 from ..mps.line import state_stretch
 from ..paulis.levels import Levels, Row, joined
 from ..states.observables import XEB, Collision, Purity, StateObservable
 from ..states.product import ProductState
-from ..states.weights import StateWeights
+from ..states.weights import StateWeights, state_weights
 from ..weights import observables as built_in
 from ..weights.initial import Operator, Product
 from ..weights.observables import Observables, ShadowEigenvalue, innermost
@@ -142,7 +142,7 @@ def _still_known(job: Job, start: StateWeights) -> Known:
 def _state_parts(job: Job) -> Parts:
     _refuse(job, _FOR_OPERATORS, "a state; observe Purity, Collision, XEB or MeanSquare")
     circuit, start = job.circuit, job.initial
-    forward = circuit.with_parts(list(map(Adjoint, circuit.ensembles)), circuit.noise)
+    forward = circuit.on_states()
     others, xeb = _split(job.observables, XEB)
     if isinstance(start, ProductState):
         (first, known), noisy = _first_weights(job, forward), circuit.noise is not None
@@ -165,7 +165,7 @@ def _state_parts(job: Job) -> Parts:
         overlaps = forward.with_parts(forward.ensembles, circuit.noise and OnOneCopy(circuit.noise))
         side = dataclasses.replace(main, circuit=overlaps, initial=ideal, observables=xeb)
         jobs = [dataclasses.replace(main, observables=others), side]
-    return Parts(jobs, lambda inner, ideal=None: StateWeights(inner, ideal, known, noisy))
+    return Parts(jobs, functools.partial(state_weights, known, noisy))
 
 
 def parts_of(job: Job) -> Parts:

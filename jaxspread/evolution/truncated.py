@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import AccuracyWarning, default_float, is_traced, known
+from ..arrays import constant_in, namespace
+from ..checks import AccuracyWarning, default_float, is_traced, known, on_host
 from ..memory import default_device
 from ..mps import errors
 from ..mps.adjoint import Past, differentiable
@@ -142,47 +143,38 @@ def _past(start: Start, leg: Leg) -> Past:
 
 def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
     """The records of the finer chain and their errors, with a warning if those are large."""
-    xp: Any = jnp if is_traced(both) else np
-    fixed = jax.lax.stop_gradient(both) if xp is jnp else both
-    logarithms, start = fixed[_TOTAL][:, 0], job.initial
-    expected = jax.lax.stop_gradient(start.log_total()) if isinstance(start, Store) else 0.0
-    # Without noise the total is known at every time, and else at the first. It is a check, and a
-    # scale for the records, only in the metric of operators.
-    logarithms = logarithms if job.stretch is None else logarithms - np.inf
-    known_until = None if job.circuit.noise is None else 1
-    drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
-    drift = drift if job.stretch is None else 0.0
+    xp, fixed, start = namespace(both), constant_in(both), job.initial
+    drift, least = 0.0, 0.0
+    if job.stretch is None:  # Only in the metric of operators is the total a check, and a scale.
+        logarithms = fixed[_TOTAL][:, 0]
+        expected = constant_in(on_host(start.log_total())) if isinstance(start, Store) else 0.0
+        # Without noise the total is known at every time, and else at the first.
+        known_until = None if job.circuit.noise is None else 1
+        drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
+        least = xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
     if known(xp.isnan(fixed[_ONE]).any()):
         raise FloatingPointError(
             f"the chain overflowed in {job.dtype}; use float64 or another bond"
         )
-    found = {
-        name: errors.estimate(fixed[name][:, 0], fixed[name][:, 1], drift)
-        for name in job.observables
-    }
-    for name, error in found.items():
-        least = (
-            1.0
-            if getattr(job.observables[name], "log", False)
-            else xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+    found, poor = {}, []
+    for name, observable in job.observables.items():
+        fine, logarithmic = fixed[name][:, 0], getattr(observable, "log", False) is True
+        if logarithmic and known(xp.isnan(fine).any()):
+            raise FloatingPointError(
+                f"at bond {bond} the value behind {name!r} is smaller than its error, and came out "
+                "negative; raise the bond, or use an exact method"
+            )
+        found[name] = errors.estimate(fine, fixed[name][:, 1], drift)
+        if known(errors.is_large(fine, found[name], 1.0 if logarithmic else least)):
+            poor.append(name)
+    for name in poor[:1]:
+        warnings.warn(
+            f"at bond {bond} the error of {name!r} may reach {float(found[name].max()):.1g}; raise "
+            "the bond, or use an exact method or sample_strings. Gates near SWAP, a conserved "
+            "charge, wrapped rings and grids need large bonds",
+            AccuracyWarning,
+            stacklevel=6,
         )
-        scale = xp.maximum(errors.largest(fixed[name][:, 0]), least)
-        if (
-            known(
-                (
-                    errors.largest(error) <= errors.LARGE * scale + np.finfo(job.dtype).tiny ** 0.5
-                ).all()
-            )
-            is False
-        ):
-            warnings.warn(
-                f"at bond {bond} the error of {name!r} may reach {float(error.max()):.1g}; raise "
-                "the bond, or use an exact method or sample_strings. Gates near SWAP, wrapped "
-                "rings and grids need large bonds",
-                AccuracyWarning,
-                stacklevel=6,
-            )
-            break
     return {name: both[name][:, 0] for name in job.observables}, found
 
 

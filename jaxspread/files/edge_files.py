@@ -38,7 +38,8 @@ def _from_lines(text: str) -> list[tuple[int, int]]:
             continue  # A title or a header, with no number in it.
         else:
             raise ValueError(
-                f"line {number}, {whole.strip()!r:.40}, is not two site numbers; begin a comment with #"
+                f"line {number}, {whole.strip()!r:.40}, is not two site numbers; begin a "
+                "comment with #"
             )
         edges += [(int(a), int(b)) for a, b in pairs]
     return edges
@@ -47,7 +48,7 @@ def _from_lines(text: str) -> list[tuple[int, int]]:
 def read_edges(path: PathLike) -> list[Any]:
     r"""The pairs in a text, CSV or JSON file, for `from_coupling_map`.
 
-    >>> _ = open("line.csv", "w").write("source,target\n0,1\n1,2\n")
+    >>> np.savetxt("line.csv", [[0, 1], [1, 2]], "%d", ",", header="source,target")
     >>> js.read_edges("line.csv")
     [(0, 1), (1, 2)]
     """

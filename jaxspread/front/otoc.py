@@ -70,7 +70,7 @@ def _evolve(probe: _Probe, first: np.ndarray, steps: int, *settings: Any) -> Any
     densities = [np.concatenate([first[None], blank[1:]])]
     for time in range(0, steps + 1, times):
         inflow, parts = np.zeros((times, first.shape[1]), first.dtype), []
-        densities += [blank] * (min(time + times - 1, steps) // cells + 1 - len(densities))
+        densities += [blank] * (min(time + times, steps) // cells + 1 - len(densities))
         for k, density in enumerate(densities):
             moved = probe._replace(places=probe.places + (time - 2 * k * cells))
             densities[k], inflow, part = _tile(moved, density, inflow, *settings)
@@ -84,6 +84,7 @@ def _erfc_form(gates: Ensemble, distances: np.ndarray, steps: int, order: int, s
     import scipy.special
 
     front = checked_front(gates, order, side, None, diffusion=True)
+    assert front.diffusion is not None
     xp, times = namespace(front.velocity), np.arange(steps + 1)[:, None]
     erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
     lag, variance = distances[None, :] - front.velocity * times, front.diffusion * times

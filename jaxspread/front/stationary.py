@@ -40,7 +40,8 @@ _NOT_CONVERGED = (
 )
 NOT_SCRAMBLING = (
     "these gates do not scramble: an operator keeps to a small set of strings, as under Clifford "
-    "gates or matchgates, so its front has no scrambled bulk behind it; use evolve or sample_strings"
+    "gates or matchgates, so its front has no scrambled bulk behind it; use evolve or "
+    "sample_strings"
 )
 
 

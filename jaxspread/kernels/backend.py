@@ -169,7 +169,7 @@ class Backend:
                 host.spread(state, tables, self.build) if self.build else xla.spread(state, *tables)
             )
 
-        def local(state: Array, rows: Array, columns: Array, *shares: Array) -> Array:
+        def local(state: Any, rows: Array, columns: Array, *shares: Array) -> Array:
             if self.build is None:
                 return xla.spread(state, rows, columns, *shares)
             return native_on_cpu(native.spread, xla.spread, state, rows, columns, *shares)

@@ -78,7 +78,7 @@ def layers(
     build: str,
     sums: bool,
     copies: np.ndarray | None = None,
-    rescale: tuple[float, float, float] | None = None,
+    rescale: tuple[float, float, Any] | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Apply layers in place; each ends before one of the gates ``ends``.
 

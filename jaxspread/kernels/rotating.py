@@ -7,6 +7,7 @@ blocks travel round the chain and no transposes are needed.
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def _embeddings(gates: Gates, turns: Sequence[Turn]) -> tuple[np.ndarray, np.nda
         for slot, g in enumerate(turn.gates):
             axes = [turn.sites.index(site) for site in gates.sites[g]]
             digits = np.indices(shape).reshape(len(shape), -1)
-            index = np.ravel_multi_index(tuple(digits[axes]), [shape[axis] for axis in axes])
+            index = np.ravel(np.ravel_multi_index(tuple(digits[axes]), [shape[x] for x in axes]))
             digits[axes], chosen[slot, k], own[slot, k, : len(index)] = 0, g, index
             rest[slot, k, : len(index)] = np.ravel_multi_index(tuple(digits), shape)
     return chosen, own, rest
@@ -70,7 +71,7 @@ def apply(state: Array, gates: Gates, marginals: bool, thrifty: bool) -> tuple[A
     chosen, own, rest = _embeddings(gates, turns)
     sizes = gates.sizes.astype(np.int32)
 
-    def multiply(products: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
+    def multiply(products: Array, slot: Any) -> tuple[Array, Array]:
         used, first, size, own, rest = slot
         entries = gates.table[
             first[:, None, None] + (own * size[:, None])[:, :, None] + own[:, None]
@@ -99,7 +100,7 @@ def apply(state: Array, gates: Gates, marginals: bool, thrifty: bool) -> tuple[A
     if not marginals:
         return state.reshape(shape), jnp.zeros(0, state.dtype)
 
-    def follow(joint: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+    def follow(joint: Array, slot: Any) -> tuple[Array, Array]:
         joint = _einsum("ka,kab->kb", joint, slot[0])
         return joint, _einsum("ka,kap->kp", joint, jax.nn.one_hot(slot[1], ROWS, dtype=joint.dtype))
 

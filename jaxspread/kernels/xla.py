@@ -6,7 +6,7 @@ A state is an array of any shape whose entries, in row-major order, are indexed 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,7 @@ def margins(state: Array) -> tuple[Array, Array]:
     return state.sum(axis=1), state.sum(axis=0)
 
 
-def spread(state: Array, rows: Array, columns: Array, row_shares: Array, shares: Array) -> Array:
+def spread(state: Any, rows: Any, columns: Any, row_shares: Any, shares: Any) -> Any:
     """``out[r, c] = state[rows[r], columns[c]] * row_shares[r] * shares[c]``."""
     take = namespace(state).take
     wide = take(state, columns, axis=1, mode="clip") * shares[None, :].astype(state.dtype)

@@ -56,7 +56,7 @@ class Questioned(Store):
 
     def _site_marginals(self) -> Array:
         readout = self._readout
-        value = scaled(*self._ask(Around(*[readout.sum(2)] * 2)))
+        value = scaled(*self._ask(Around(readout.sum(2), readout.sum(2))))
         return self._by_site((value[:, :, None] * readout).sum(1))
 
     def _total(self) -> Array:
@@ -88,7 +88,7 @@ class Questioned(Store):
 
     def _single_sites(self) -> Scaled:
         readout = self._readout
-        value, exponent = self._ask(Around(*[readout[:, :, 0]] * 2))
+        value, exponent = self._ask(Around(readout[:, :, 0], readout[:, :, 0]))
         return self._by_site((value[:, :, None] * readout).sum(1)), exponent
 
     def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..checks import is_traced
+from ..arrays import namespace
 
 LARGE = 1e-3
 """An error above this share of a record's scale is worth a warning."""
@@ -27,10 +26,10 @@ def estimate(fine: Any, coarse: Any, drift: Any) -> Any:
     Two runs can agree by chance at one site and time, so all entries share the largest difference,
     and that is remembered for as long as the record itself does not shrink.
     """
-    xp: Any = jnp if is_traced((fine, coarse, drift)) else np
+    xp = namespace(fine, coarse, drift)
     dtype = xp.real(fine + 0.0).dtype
     fine, coarse, limits = fine + dtype.type(0), coarse + dtype.type(0), np.finfo(dtype)
-    beyond = xp.isinf(fine) | xp.isinf(coarse)
+    beyond = ~(xp.isfinite(fine) & xp.isfinite(coarse))
     fine, coarse = xp.where(beyond, 0, fine), xp.where(beyond, 0, coarse)
     scale = largest(fine) + limits.tiny
     error = largest(fine - coarse) + (drift + 64 * limits.eps) * scale
@@ -39,3 +38,11 @@ def estimate(fine: Any, coarse: Any, drift: Any) -> Any:
     remembered = xp.exp(shrinking + xp.maximum.accumulate(xp.log(error + limits.tiny) - shrinking))
     shape = (len(fine), *[1] * (fine.ndim - 1))
     return xp.where(beyond, np.inf, remembered.reshape(shape)).astype(dtype)
+
+
+def is_large(record: Any, error: Any, least: Any) -> Any:
+    """Whether an error matters beside its record, whose scale is at least ``least``."""
+    xp = namespace(record, error, least)
+    record, error = (xp.where(xp.isinf(record), 0, x) for x in (record, error))
+    bound = LARGE * xp.maximum(largest(record), least) + np.finfo(error.dtype).tiny ** 0.5
+    return ~(largest(error) <= bound).all()

@@ -25,9 +25,9 @@ class StringSamples(eqx.Module):
 
     They are ``otoc``, ``occupation``, ``right_end``, ``left_end`` and ``size_distribution``; each
     of those with ``_normalized``, which divides it by the echo; and the echo itself, as
-    ``total_weight`` and ``log_total_weight``. ``mean_size`` is per unit of the echo. On a noiseless chain, ``velocity`` and ``diffusion``
-    come from the right end's motion between the two times in ``window``. That is the second half
-    of the time before the end could reach the last site.
+    ``total_weight`` and ``log_total_weight``. ``mean_size`` is per unit of the echo. On a noiseless
+    chain, ``velocity`` and ``diffusion`` come from the right end's motion between the two times in
+    ``window``. That is the second half of the time before the end could reach the last site.
     """
 
     occupation: np.ndarray

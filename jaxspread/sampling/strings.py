@@ -12,7 +12,6 @@ from jax import Array
 from ..arrays import is_staging
 from ..checks import AccuracyWarning, default_float, integer, is_traced
 from ..circuits.circuit import Circuit, as_circuit
-from ..ensembles.adjoint import Adjoint
 from ..evolution.start_data import describe_start
 from ..front.process import require_weights
 from ..kernels import host
@@ -146,7 +145,7 @@ def _seed(key: Any) -> list[int]:
     """The words of a JAX key. A whole number stands for ``jax.random.key`` of it."""
     if isinstance(key, Array | np.ndarray | list) and np.size(key) > 1:
         return np.ravel(key).tolist()
-    if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
         return np.ravel(jax.random.key_data(key)).tolist()
     return list(divmod(integer("key (a JAX random key or a seed)", key, 0), 2**32))
 
@@ -196,7 +195,7 @@ def sample_strings(
     if isinstance(start := operator, ProductState):
         if probe is not None:
             raise ValueError("a state has no OTOC; leave probe out")
-        walked = circuit.with_parts(list(map(Adjoint, circuit.ensembles)), circuit.noise)
+        walked = circuit.on_states()
         first = start.to_product(sites, q, [False] * sites)
     else:
         strings, weights = parse_operator(operator, sites, q, circuit.shape)

@@ -40,7 +40,8 @@ class Walk(NamedTuple):
 
 class Tallies(NamedTuple):
     """By time: counts of levels, ends and sizes; the sum of the placed OTOC and of its square;
-    and the factor by which the layer changed the weight of one count. ``marked`` has the right ends at the marks."""
+    and the factor by which the layer changed the weight of one count.
+    ``marked`` has the right ends at the marks."""
 
     levels: Any
     right: Any
@@ -55,12 +56,9 @@ def walk_natively(walk: Walk, state: np.ndarray, steps: int, seed: int, build: s
     """``state`` is (site, string), and is overwritten."""
     sites, samples = state.shape
     widths = int(walk.counts.sum()), sites, sites, sites + 1
-    found = Tallies(
-        *(np.zeros((steps + 1, width), np.int32) for width in widths),
-        np.zeros((steps + 1, 2)),
-        np.zeros(steps + 1),
-        np.zeros((2, samples), np.int32),
-    )  # pyright: ignore[reportCallIssue]
+    counted = [np.zeros((steps + 1, width), np.int32) for width in widths]
+    others = np.zeros((steps + 1, 2)), np.zeros(steps + 1), np.zeros((2, samples), np.int32)
+    found = Tallies._make([*counted, *others])
     gates = np.concatenate(walk.layers)
     entries = np.concatenate([np.zeros(0), *(matrix.ravel() for matrix in walk.matrices)])
     shapes = np.array([matrix.shape[:2] for matrix in walk.matrices], np.int64)
@@ -141,7 +139,7 @@ def _resample(survival: Any, state: Array, counts: Array, key: Array) -> tuple[A
 def step(
     tables: _Padded, state: Array, counts: Array, key: Array, time: Any, depth: int, shuffled: bool
 ) -> tuple[Array, Array, Tallies]:
-    """The population at ``time`` and its tallies, from the one a layer before; at time 0, itself."""
+    """The population at ``time`` and its tallies, from the one before, or at time 0 itself."""
     gate_key, pair_key, noise_key = jax.random.split(jax.random.fold_in(key, time), 3)
     sites = len(state)
     order = jnp.argsort(jax.random.bits(pair_key, state.shape, np.uint32), 0) if shuffled else None

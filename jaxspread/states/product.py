@@ -65,7 +65,7 @@ class ProductState(eqx.Module):
             raise ValueError(f"the state has {count} sites, but the circuit has {sites}")
         kinds, order = np.unique(list(self.letters), return_inverse=True)
         if self.letters:
-            matrices = np.array([_named(letter, q) for letter in kinds])
+            matrices = np.array([_named(letter, q) for letter in kinds.tolist()])
         else:
             matrices, order = on_host(self.matrices), np.arange(count)
         if matrices.shape[1] != q:
@@ -116,7 +116,7 @@ def _problems(matrices: Any) -> list[Problem]:
         (not_finite(matrices), "the state must be finite, not NaN or infinite"),
         (
             (abs(xp.trace(safe, axis1=1, axis2=2) - 1) > 1e-5).any(),
-            "each site's vector needs the norm 1, and each density matrix the trace 1; normalise it",
+            "each site's vector needs the norm 1, and each density matrix the trace 1; rescale it",
         ),
         (
             (abs(safe - safe.conj().mT) > 1e-5).any() | (xp.linalg.eigvalsh(safe) < -1e-5).any(),

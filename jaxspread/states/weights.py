@@ -119,3 +119,10 @@ class StateWeights(Store):
 
     def __repr__(self) -> str:
         return f"The weights of a state. {repr(self.inner).splitlines()[0]}"
+
+
+def state_weights(
+    known: Any, noisy: bool, inner: Store, ideal: Store | None = None
+) -> StateWeights:
+    """The weights of a state, from the final weights of its one or two runs."""
+    return StateWeights(inner=inner, ideal=ideal, known=known, noisy=noisy)  # pyright: ignore

@@ -1,4 +1,4 @@
-"""The figures of the reports. They are dictionaries, which JSON and saved files hold as they are."""
+"""The figures of the reports. They are dictionaries, which saved files hold as JSON."""
 
 from typing import NotRequired, TypedDict
 

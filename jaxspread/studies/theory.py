@@ -134,7 +134,7 @@ def transport_rows(figures: FrontFigures) -> Rows:
         ("Butterfly velocity v_B (sites per layer) and diffusion constant D, infinite chain", "")
     ]
     velocities, diffusions = figures["butterfly_velocity"], figures["diffusion_constant"]
-    errors = [figures[f"{name}_error"] for name in ("butterfly_velocity", "diffusion_constant")]
+    errors = figures["butterfly_velocity_error"], figures["diffusion_constant_error"]
     for order, v, d in zip(figures["orders"], velocities, diffusions, strict=True):
         v_text = with_error(v, abs(v - velocities[-1]) + errors[0])
         d_text = with_error(d, abs(d - diffusions[-1]) + errors[1])
@@ -147,7 +147,8 @@ def wall_rows(wall: WallFigures) -> Rows:
     """The stationary wall."""
     bound = "" if wall["resolved"] else "at least "
     even, odd = map(with_error, wall["delta"], wall["delta_error"])
-    depth, mean = (with_error(wall[k], wall[f"{k}_error"]) for k in ("mean_depth", "mean_delta"))
+    depth = with_error(wall["mean_depth"], wall["mean_depth_error"])
+    mean = with_error(wall["mean_delta"], wall["mean_delta_error"])
     excess = ", ".join(map(with_error, wall["excess"][:4], wall["excess_error"]))
     return [
         (

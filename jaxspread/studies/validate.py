@@ -49,7 +49,10 @@ def _has_front(gates: Ensemble) -> bool:
 def _verdict(gates: Ensemble, distance: float, miss: float) -> str:
     if gates.keeps_binary:
         return "The binary form holds for these gates."
-    fails = f"the binary form fails: its OTOC is off by {miss:.2g}, and the weights end {distance:.2g} from it"
+    fails = (
+        f"the binary form fails: its OTOC is off by {miss:.2g}, and the weights end "
+        f"{distance:.2g} from it"
+    )
     if has_form(gates):
         return f"The weights settle to {form_name(gates)}, so {fails}."
     cause = (

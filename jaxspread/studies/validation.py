@@ -112,8 +112,8 @@ class Validation(eqx.Module):
     def _title(self) -> str:
         s = self.summary
         return (
-            f"{s['gates']}: {s['dense_wall']['method']} ring of {s['sites']} sites, {s['steps']} layers, "
-            f"{s['dtype']}, {s['kernel']} kernel"
+            f"{s['gates']}: {s['dense_wall']['method']} ring of {s['sites']} sites, "
+            f"{s['steps']} layers, {s['dtype']}, {s['kernel']} kernel"
         )
 
     def __repr__(self) -> str:

@@ -86,7 +86,7 @@ class History(Store):
 
 @functools.lru_cache(64)
 def _sources(counts: tuple[int, ...], layers: tuple[Sites, ...]) -> np.ndarray:
-    """For each layer and each of the site sums, the places of its terms; -1 where there are none."""
+    """For each layer and each of the site sums, the places of its terms, padded with -1."""
     offsets = list(itertools.accumulate(counts, initial=1))
     latest = np.full((offsets[-1], max(counts)), -1, np.int32)
     latest[:, 0], place, rows = np.arange(offsets[-1]), offsets[-1], []

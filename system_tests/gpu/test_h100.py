@@ -83,7 +83,7 @@ def faults(program):
 
 
 def loop_operations(program, entries):
-    """In the body of the layer loop: the operations that write a state, and those that only read."""
+    """In the layer loop: the operations that write a state, and those that only read."""
 
     def large(shapes):
         return any(math.prod(map(int, x.split(","))) >= entries for x in ARRAY.findall(shapes))
@@ -135,8 +135,8 @@ def test_forward_runs(method, sites, dtype, boundary, noise):
     writes, reads = loop_operations(program, plan.entries)
     layers = SPAN if plan.fused_passes else 2 * (1 + sum(plan.passes) % 2)
     print(
-        f"\n{method} L={sites} {dtype} {boundary}: {writes / layers:.2f} passes and {reads / layers:.2f} "
-        f"reads a layer, peak {program.peak / plan.state_bytes:.3f} states"
+        f"\n{method} L={sites} {dtype} {boundary}: {writes / layers:.2f} passes and "
+        f"{reads / layers:.2f} reads a layer, peak {program.peak / plan.state_bytes:.3f} states"
     )
     assert not faults(program)
     assert 1 <= writes / layers <= (8 if noise else 5 if method == "dense" else 2.5)

@@ -82,11 +82,13 @@ def test_sweep_and_optimize(command):
     ("line", "shown"),
     [
         (
-            "evolve --ensemble haar --state 0 --sites 8 --boundary open --steps 6 --noise 0.01 --plot a.png",
+            "evolve --ensemble haar --state 0 --sites 8 --boundary open --steps 6 --noise 0.01 "
+            "--plot a.png",
             "1.2168479",
         ),
         (
-            "evolve --state -+ --sites 2 --steps 0 --mean-square 'X0 - X1' --observe cuts --plot a.png",
+            "evolve --state -+ --sites 2 --steps 0 --mean-square 'X0 - X1' --observe cuts "
+            "--plot a.png",
             " 4\n",
         ),
         ("evolve --ensemble haar --sites 4 --operator ZZZZ --steps 2 --observe shadow", "0.0528"),

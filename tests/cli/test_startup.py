@@ -13,7 +13,8 @@ import jax
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 status = main(sys.argv[1:])
-print("misses", events.count("compile_requests_use_cache") - events.count("cache_hits"), "hits", events.count("cache_hits"))
+hits = events.count("cache_hits")
+print("misses", events.count("compile_requests_use_cache") - hits, "hits", hits)
 sys.exit(status)
 """
 

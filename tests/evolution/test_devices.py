@@ -109,7 +109,7 @@ js.evolve(ring, "X1", 6, devices=jax.devices(), progress=sys.argv[2] == "0")
 options = dict(observe=[js.OTOC(), js.LeftEnd(), js.BinaryDistance()], devices=jax.devices())
 js.evolve(ring, "X1", 2, checkpoint=sys.argv[3] + "/saved", **options)
 run = js.evolve(ring, "X1", 6, checkpoint=sys.argv[3] + "/saved", **options)
-assert 2 * sum(shard.data.size for shard in run.weights.values.addressable_shards) == 2**11
+assert 2 * sum(shard.data.size for shard in run.weights.values.addressable_shards) == 3 * 2**9
 def otoc(alpha):
     return js.evolve(js.brickwork(js.Poisson(alpha), 10), "X1", 4, **options)["otoc"].sum()
 slope = jax.grad(otoc)(0.7)

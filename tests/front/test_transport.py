@@ -145,7 +145,7 @@ def test_refusals():
             js.butterfly_velocity(js.Haar(), order)
     with pytest.raises(MemoryError, match="order 60 needs"):
         js.domain_wall(js.Haar(), 60)
-    with pytest.raises(ValueError, match="stay binary"):
+    with pytest.raises(ValueError, match="do not scramble"):
         js.butterfly_velocity(js.PauliTwirl(js.gates.CNOT))
     with pytest.raises(Exception, match="alpha must be"):
         jax.vmap(lambda a: js.butterfly_velocity(js.Poisson(a), 2))(

@@ -87,3 +87,9 @@ def test_relaxation_time_in_other_regimes():
     time = jax.jit(lambda a: js.relaxation_time(js.Poisson(a, 3)))
     assert_close(jax.grad(time)(0.9), reference.slope(time, 0.9, 1e-4), 1e-8)
     assert jax.grad(time)(0.0) == 0
+
+
+def test_no_weight_is_lost_between_tiles():
+    fast = js.LocalTwirl(js.gates.fsim(1.5, 0.3))
+    whole = jax.jit(lambda gates: js.front_otoc(gates, [60, 140], 150, 6))(fast)
+    assert_close(js.front_otoc(fast, [60, 140], 150, 6), whole)

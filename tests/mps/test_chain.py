@@ -179,4 +179,4 @@ def test_refusals():
 def test_the_command(capsys):
     command = "evolve --sites 60 --steps 20 --method mps --bond 16"
     assert cli.main(command.split()) == 0
-    assert "error of each OTOC" in capsys.readouterr().out
+    assert "error of each entry" in capsys.readouterr().out

@@ -124,7 +124,7 @@ def test_a_signed_i_is_never_the_identity():
 def test_zero_terms_cost_nothing():
     ring, zeros = js.brickwork(js.Poisson(0.6), 20), {f"Z{i}": 0.0 for i in range(20)}
     assert js.plan(ring, zeros | {"Z10": 1.0}, 30).entries == js.plan(ring, "Z10", 30).entries
-    assert jax.jit(lambda c: js.plan(ring, zeros | {"Z10": c}, 30).entries)(1.0) == 2**21
+    assert jax.jit(lambda c: js.plan(ring, zeros | {"Z10": c}, 30).entries)(1.0) == 3 * 2**19
 
 
 def test_terms_that_cancel_to_rounding_are_zero():

@@ -150,11 +150,14 @@ def test_a_long_chain_to_six_digits():
 @pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-9), ("float32", 2e-3)])
 def test_two_thousand_sites(dtype, tol):
     observe = [js.Purity(log=True), js.Collision(log=True), js.Collision()]
-    circuit = chain(js.Haar(), 2000, noise=js.Depolarizing(0.75), start="even")
+    options = {"method": "mps", "bond": 8, "dtype": dtype, "observe": observe}
+    circuit = chain(js.Haar(), 2000, start="even")
     with pytest.warns(js.AccuracyWarning, match="log=True"):
-        run = js.evolve(circuit, ZEROS, 1, method="mps", bond=4, dtype=dtype, observe=observe)
-    assert_close(run["log_purity"], -np.log(2) * np.outer([0, 1], np.arange(1, 2000)), tol)
-    assert_close(run["log_collision"], [2000 * np.log(2), 0], tol)
+        run = js.evolve(circuit, ZEROS, 1, **options)
+    assert_close(run["log_purity"][1], np.log(0.8) * (np.arange(1, 2000) % 2), tol)
+    assert_close(run["log_collision"], [2000 * np.log(2), 1000 * np.log(1.6)], tol)
+    mixed = js.evolve(circuit, js.ProductState(np.eye(2) / 2), 0, **options)
+    assert_close(mixed["log_purity"][0], -np.log(2) * np.arange(1, 2000), tol)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "mps", "bond": 16}])

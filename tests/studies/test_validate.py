@@ -21,7 +21,9 @@ def test_the_theory_holds_for_poisson_gates():
     errors = data["otoc_error"]
     assert errors["binary"] < 1e-12 < errors["with_delta"] < errors["without_delta"] / 3
     far = data["far_run"]
-    assert [f"{miss:.1e}" for miss in far["forms"].values()] == [
+    misses = abs(report["far_otoc_forms"] - report["far_otoc"][:, far["sites"] // 2 + 60])
+    assert_close(list(far["forms"].values()), misses.max(1))
+    assert [f"{miss:.1e}" for miss in misses[:, :151].max(1)] == [
         "3.0e-03",
         "1.7e-04",
         "1.4e-05",
