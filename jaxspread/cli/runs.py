@@ -66,7 +66,8 @@ def _usual(flags: Evolve, circuit: Circuit) -> list[Any]:
         raise ValueError(
             f"--probe is placed on every site, so give no site number: {flags.probe!r}"
         )
-    return [otoc, Occupation(), RightEnd(), TotalWeight(), *[Normalized(Occupation())] * noisy]
+    ends = [RightEnd()] * bool(flags.files.out or flags.checkpoint)  # They stop layers from fusing.
+    return [otoc, Occupation(), *ends, TotalWeight(), *[Normalized(Occupation())] * noisy]
 
 
 def _tables(run: Run, moments: list[str]) -> list[str]:

@@ -36,7 +36,7 @@ def _modes(coefficients: Any, q: int) -> tuple[Array, Array]:
 
 
 def singular_values(gates: Any) -> SingularValues:
-    """1, |lambda_+|, |lambda_-| and, for q > 2, lambda_i, for a unitary-invariant ensemble.
+    """``1, |lambda_+|, |lambda_-|`` and, for q > 2, lambda_i, of unitary-invariant gates.
 
     >>> js.singular_values(js.Poisson(0.6, q=3)).degeneracies
     (2, 15, 24, 40)

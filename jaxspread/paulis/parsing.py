@@ -11,7 +11,7 @@ from ..checks import default_float, enforce, is_traced, not_finite, on_host, par
 from .foreign import foreign_terms
 from .labels import string_name
 from .printed import printed_terms
-from .strings import FORMS, String, StringReader
+from .strings import FORMS, String, StringReader, Strings
 
 _UNADORNED = re.compile(r"[A-Z_][A-Z_0-9 ]*")
 _NUMBERS = (float, complex, np.number)
@@ -143,7 +143,7 @@ def parse_terms(
     if traced:  # Only the terms that are plain zeros are known to be absent.
         present = [is_traced(value) or value != 0 for value in values]
         kept = np.bincount(numbers, present) > 0
-    strings = tuple(string for string, keep in zip(strings, kept.tolist(), strict=True) if keep)
+    strings = Strings(string for string, keep in zip(strings, kept.tolist(), strict=True) if keep)
     return strings, sums[np.flatnonzero(kept)]
 
 

@@ -8,6 +8,11 @@ from .labels import label_of
 String = tuple[tuple[int, int], ...]
 """The (site, label) pairs of a string's non-identity sites, in ascending order."""
 
+
+class Strings(tuple[String, ...]):
+    """A tuple that JAX and Equinox take as one leaf, so that they do not walk through a long one."""
+
+
 FORMS = "write one letter per site ('IXZI') or letters with sites ('X1 Z2')"
 
 _SHORT = 256  # Up to this many sites, each gets a table of its letters.

@@ -15,7 +15,7 @@ from ..kernels.backend import Backend
 from ..memory import require_memory
 from ..paulis.labels import label_pairs, two_copy_basis
 from ..paulis.levels import Levels, Row
-from ..paulis.strings import String
+from ..paulis.strings import String, Strings
 from .layout import Layout, entry_count
 from .tensor import Weights
 
@@ -90,7 +90,7 @@ class Operator(eqx.Module):
             weights = np.bincount(places, values).astype(default_float())
         else:
             weights = jnp.zeros(len(strings), values.dtype).at[places].add(values)
-        return Operator(weights, tuple(strings), self.sites, q)
+        return Operator(weights, Strings(strings), self.sites, q)
 
     def positions(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each string."""

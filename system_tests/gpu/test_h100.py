@@ -156,10 +156,11 @@ def test_observables(method, sites):
     assert not faults(program) and program.peak <= min(2.1 * plan.state_bytes, plan.peak_bytes)
 
 
-@pytest.mark.parametrize(("observe", "most"), [(OBSERVABLES, 4), ([js.OTOC()], 0.25 * SPAN)])
-def test_eight_devices(observe, most):
-    """The loop holds two layers if every state is observed, and else a whole span."""
+@pytest.mark.parametrize(("observe", "per_layer"), [(OBSERVABLES, 2), ([js.OTOC()], 0.25)])
+def test_eight_devices(observe, per_layer):
     program, plan = forward(30, "float32", "compact", observe, count=8)
+    turns = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)  # Of nested loops.
+    most = per_layer * (SPAN if plan.fused_passes else STEPS // math.prod(map(int, turns)))
     exchanges = len(re.findall(r" all-to-all(?:-start)?\(", program.hlo))
     print(
         f"\nsharded: {exchanges} exchanges, peak {program.peak / plan.state_bytes * 8:.3f} shards"

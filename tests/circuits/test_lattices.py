@@ -121,6 +121,7 @@ def test_bad_edges_are_named(edges, cause):
     "text",
     [
         "0 1\n1 2\n",
+        "0.0e+00 1.0e+00\n1.0e+00 2.0e+00",
         "\ufeffa;b\r\n0;1\r\n\r\n1;2",
         "# 3 sites\nq0-q1\nq1-q2 # last",
         "[[0, 1], [1, 2]]",
@@ -134,7 +135,9 @@ def test_edge_files(text, tmp_path):
     assert list(map(tuple, js.read_edges(path))) == [(0, 1), (1, 2)]
 
 
-@pytest.mark.parametrize("text", ["0 1\n1 2 0.5", "0 1\nend", "# x\n0 1x", "\n1.5 2"])
+@pytest.mark.parametrize(
+    "text", ["0 1\n1 2 0.5", "0 1\nend", "# x\n0 1x", "\n1.5 2", "0,1\n#N/A,2"]
+)
 def test_an_edge_file_drops_no_line(text, tmp_path):
     (path := tmp_path / "edges").write_text(text)
     with pytest.raises(ValueError, match="line 2"):
