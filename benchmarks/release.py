@@ -46,6 +46,7 @@ def python(released: bool, *arguments: str, **variables: str) -> tuple[float, st
     """The seconds and the output of one process. -S keeps an editable install out of its path."""
     path = os.pathsep.join([str(_release() if released else ROOT), sysconfig.get_path("purelib")])
     start, environment = time.perf_counter(), os.environ | variables | {"PYTHONPATH": path}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     command = [sys.executable, "-S", "-P", *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode and "Traceback" in done.stderr:

@@ -10,7 +10,8 @@ from jax.core import Tracer
 
 def namespace(*trees: Any) -> Any:
     """``jax.numpy`` if any leaf is a JAX array, and else NumPy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    others = [tree for tree in trees if type(tree) is not np.ndarray]
+    return jnp if others and any(isinstance(x, jax.Array) for x in jax.tree.leaves(others)) else np
 
 
 def is_staging() -> bool:

@@ -6,6 +6,7 @@ import os
 import re
 import socket
 import subprocess
+import time
 import warnings
 import zlib
 from pathlib import Path
@@ -83,8 +84,14 @@ def _processes_on_this_host() -> int:
     return counts[int(node)] if node.isdigit() and int(node) < len(counts) else 1
 
 
+@functools.lru_cache(1)
+def _machine_limit(*_: Any) -> int:
+    """Reading these takes as long as a small run, so the arguments only say when to read again."""
+    return min([psutil.virtual_memory().total, *_container_limits()])
+
+
 def _host_limit() -> int:
-    limits = [psutil.virtual_memory().total, *_container_limits(), *_slurm_limits()]
+    limits = [_machine_limit(_CGROUPS, time.monotonic() // 2), *_slurm_limits()]
     return min(limits) // _processes_on_this_host()
 
 

@@ -51,8 +51,9 @@ def _each(stacked: Any, rest: Any, count: int, levels: Row | None) -> Any:
 class Matrices:
     """The matrices of a circuit. They are NumPy's unless the circuit is traced."""
 
-    def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self.traced = circuit, is_traced(circuit) or is_staging()
+    def __init__(self, circuit: Circuit, traced: bool | None = None) -> None:
+        self.circuit = circuit
+        self.traced = is_traced(circuit) or is_staging() if traced is None else traced
         self.xp: Any = jnp if self.traced else np
         self.rows = 1 if circuit.noise is None else circuit.noise.rows(circuit.q)
         families: dict[Any, list[int]] = {}
@@ -75,7 +76,7 @@ class Matrices:
         columns = zip(*(filter(eqx.is_array, jax.tree.leaves(m)) for m in members), strict=True)
         stacked = jax.tree.unflatten(jax.tree.structure(arrays), map(self.xp.stack, columns))
         found = _each(stacked, rest, len(members), levels)
-        return found if self.traced else jax.device_get(found)
+        return found if self.traced else on_host(found)
 
     def _transitions(self, family: int, levels: Row) -> Any:
         """Small transitions are compiled once, whole, so that new levels compile nothing."""

@@ -239,13 +239,18 @@ def require_matrix(rows: int) -> None:
     )
 
 
+@functools.lru_cache(64)
+def _level_maps(levels: tuple[Levels, ...]) -> list[np.ndarray]:
+    return [
+        functools.reduce(np.kron, map(table, levels)) for table in (Levels.averages, Levels.members)
+    ]
+
+
 def average_over_levels(transition: Any, *levels: Levels) -> Any:
     """Average the rows of full transitions over each level, and sum their columns."""
     if all(site == Levels.full(site.q) for site in levels):
         return transition
-    rows = functools.reduce(np.kron, [site.averages() for site in levels])
-    columns = functools.reduce(np.kron, [site.members() for site in levels])
-    rows, columns = (trailing(x.astype(transition.dtype), transition) for x in (rows, columns))
+    rows, columns = (trailing(x.astype(transition.dtype), transition) for x in _level_maps(levels))
     return matmul(matmul(rows, transition), columns)
 
 

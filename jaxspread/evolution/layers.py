@@ -16,7 +16,7 @@ from .schedule import as_axes, layer_sites
 
 # A smaller state stays in the cache anyway, or takes less time than planning and compiling would.
 _FUSED_ENTRIES = {"cpu": 2**20, "other": 2**24}
-# Layers in one fused call of XLA. On a CPU a derivative keeps two states for each of them.
+# Layers in one fused call of XLA. XLA's derivative on a CPU keeps two states for each.
 _SPAN = {"cpu": 10, "other": 24}
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..checks import on_host
 from ..circuits.matrices import Matrices
 from ..kernels import host
 from ..kernels.backend import Backend
@@ -45,7 +46,7 @@ class OnHost:
 
     def __init__(self, job: Job) -> None:
         assert job.backend.build is not None
-        self.job, self.build, self.matrices = job, job.backend.build, Matrices(job.circuit)
+        self.job, self.build, self.matrices = job, job.backend.build, Matrices(job.circuit, False)
         self.reads = {name: reading(function) for name, function in job.observables.items()}
         self.own = {k: f for k, f in job.observables.items() if self.reads[k] == "weights"}
 
@@ -54,13 +55,9 @@ class OnHost:
         job, start = self.job, self.job.initial
         assert isinstance(start, Operator | Product | Weights)
         if not isinstance(start, Weights):
-            start = jax.device_get(start).to_weights(job.dtype, job.backend)
+            start = start.to_weights(job.dtype, job.backend)
         start = start if start.dtype == job.dtype else start.astype(job.dtype)
-        values, exponent, layout = (
-            np.asarray(start.values),
-            jax.device_get(start.exponent),
-            start.layout,
-        )
+        values, exponent, layout = np.asarray(start.values), on_host(start.exponent), start.layout
         if job.method == "binary":
             layout = Layout.balanced([site.projected() for site in start.levels])
             values = regroup(values, start.layout, layout, job.backend, job.backend)

@@ -127,9 +127,15 @@ class Backend:
                 own = gates._replace(table=table, starts=starts)
                 return native.fused(x, own, marginals, self.build or "", token)
 
+            def pull(x: Array, table: Array, starts: Array, _: Array, *cotangents: Array) -> Any:
+                own = gates._replace(table=table, starts=starts)
+                return native.pull_fused(x, own, cotangents[0], cotangents[1], self.build or "")
+
             token = after if self.mesh is None else jnp.zeros((), state.dtype)
             arguments = state, gates.table, gates.starts, token
-            return native_on_cpu(in_cpp, in_xla, *arguments) if self.build else in_xla(*arguments)
+            if self.build is None:
+                return in_xla(*arguments)
+            return native_on_cpu(in_cpp, in_xla, *arguments, pull=None if self.mesh else pull)
 
         state, after = jax.lax.optimization_barrier((state, after))
         if self.mesh is None:

@@ -18,7 +18,7 @@ from jax import Array
 from ..exporting import portable
 from . import planner
 from .planner import Sites
-from .sequence import Gates
+from .sequence import Gates, ragged
 
 _FILE = "libjaxspread_native.so"
 BUILDS = ("portable", "avx2", "avx512")
@@ -69,6 +69,7 @@ def _load(path: Path) -> ctypes.CDLL:
     for name in (
         "jaxspread_layer",
         "jaxspread_blocks",
+        "jaxspread_pull",
         "jaxspread_margins",
         "jaxspread_spread",
         "jaxspread_scatter",
@@ -152,27 +153,59 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
     return order, np.array(cuts, np.int64)
 
 
+def _on_blocks(
+    name: str, gates: Gates, cuts: np.ndarray, build: str, sizes: tuple[int, int], *arrays: Any
+) -> Any:
+    """A call that overwrites ``arrays[sizes[0]]``, and also gives a vector of ``sizes[1]`` entries."""
+    results = [
+        jax.ShapeDtypeStruct(shape, arrays[0].dtype) for shape in (arrays[0].shape, sizes[1:])
+    ]
+    return _target(name, results, input_output_aliases={sizes[0]: 0}, vmap_method="sequential")(
+        *arrays,
+        levels=np.array(gates.levels, np.int64),
+        sites=site_pairs(gates.sites),
+        cuts=cuts,
+        instruction_set=np.int64(BUILDS.index(build)),
+    )
+
+
 def fused(
     state: Array, gates: Gates, wanted: bool, build: str, after: Array
 ) -> tuple[Array, Array]:
     """`Backend.fused`, in place."""
     order, cuts = blocks_of(gates.levels, gates.sites)
-    ordered = gates.pick(order)
-    shapes = state.shape, (int(gates.sizes.sum()) * wanted,)
-    results = [jax.ShapeDtypeStruct(shape, state.dtype) for shape in shapes]
-    call = _target(
-        "jaxspread_blocks", results, input_output_aliases={0: 0}, vmap_method="sequential"
-    )
-    state, marginals = call(
-        state,
-        ordered.entries(),
-        after,
-        levels=np.array(gates.levels, np.int64),
-        sites=site_pairs(ordered.sites),
-        cuts=cuts,
-        instruction_set=np.int64(BUILDS.index(build)),
+    ordered, sizes = gates.pick(order), (0, int(gates.sizes.sum()) * wanted)
+    state, marginals = _on_blocks(
+        "jaxspread_blocks", ordered, cuts, build, sizes, state, ordered.entries(), after
     )
     return state, gates.in_order(marginals, order) if wanted else marginals
+
+
+def pull_fused(
+    state: Array, gates: Gates, cotangent: Array, sources: Array, build: str
+) -> tuple[Array, Array]:
+    """The cotangents of the state and the table, from those of the two results of `fused`."""
+    order, cuts = blocks_of(gates.levels, gates.sites)
+    begins, rows = np.flatnonzero(cuts == 2)[1:], ragged(gates.sizes)[0]
+    blocks = list(zip(np.split(np.array(order), begins), np.split(cuts, begins), strict=True))
+    inputs, slopes = [state], jnp.zeros_like(gates.table)
+    for chosen, own in blocks[:-1]:
+        block = gates.pick(chosen.tolist())
+        arrays = inputs[-1], block.entries(), jnp.zeros((), state.dtype)
+        inputs.append(_on_blocks("jaxspread_blocks", block, own, build, (0, 0), *arrays)[0])
+    for before, (chosen, own) in zip(inputs[::-1], blocks[::-1], strict=True):
+        block = gates.pick(chosen.tolist())
+        source = (
+            sources[np.concatenate([np.flatnonzero(rows == g) for g in chosen])]
+            if len(sources)
+            else sources
+        )
+        arrays = before, cotangent, block.entries(), source
+        cotangent, found = _on_blocks(
+            "jaxspread_pull", block, own, build, (1, len(arrays[2])), *arrays
+        )
+        slopes = slopes.at[block.places()].add(found)
+    return cotangent, slopes
 
 
 def margins(state: Array, build: str) -> tuple[Array, Array]:

@@ -35,10 +35,14 @@ class Gates(NamedTuple):
             for g, n in enumerate(self.sizes.tolist())
         ]
 
+    def places(self) -> Any:
+        """Where the entries of all matrices lie in the table."""
+        owner, within = ragged(self.sizes**2)
+        return self.starts[owner] + within
+
     def entries(self) -> Any:
         """All matrices, one after another."""
-        owner, within = ragged(self.sizes**2)
-        return self.table[self.starts[owner] + within]
+        return self.table[self.places()]
 
     def in_order(self, values: Any, order: Sequence[int]) -> Any:
         """A value for each row of each matrix, from such values for the gates in ``order``."""

@@ -117,10 +117,7 @@ class Levels:
 
     def to(self, other: "Levels") -> np.ndarray:
         """The matrix that takes weights from these levels (rows) to the other ones."""
-        matrix = np.zeros((self.count + 1, other.count + 1))  # The last slot collects the -1s.
-        length = max(len(self.group), len(other.group))
-        np.add.at(matrix, (self.extended(length), other.extended(length)), 1.0)
-        return matrix[:-1, :-1] / self.sizes[:, None]
+        return _conversion(self, other).copy()
 
     def projected(self) -> "Levels":
         """The levels that are left when only identity or not is asked."""
@@ -163,3 +160,11 @@ def _shared(levels: Levels) -> Levels:
 def _join(a: Levels, b: Levels) -> Levels:
     pairs = itertools.zip_longest(a.group, b.group, fillvalue=-1)
     return Levels.of(a.q, (None if pair == (-1, -1) else pair for pair in pairs))
+
+
+@functools.lru_cache(256)
+def _conversion(old: Levels, new: Levels) -> np.ndarray:
+    matrix = np.zeros((old.count + 1, new.count + 1))  # The last slot collects the -1s.
+    length = max(len(old.group), len(new.group))
+    np.add.at(matrix, (old.extended(length), new.extended(length)), 1.0)
+    return matrix[:-1, :-1] / old.sizes[:, None]

@@ -10,7 +10,7 @@ String = tuple[tuple[int, int], ...]
 
 
 class Strings(tuple[String, ...]):
-    """A tuple that JAX and Equinox take as one leaf, so that they do not walk through a long one."""
+    """A tuple that JAX and Equinox take as one leaf, so that they do not walk a long one."""
 
 
 FORMS = "write one letter per site ('IXZI') or letters with sites ('X1 Z2')"

@@ -34,6 +34,9 @@ class History(Store):
     exponent: Any
     time: int = 0
 
+    # Equinox would make a pytree of each method that is called, which costs more than the sums.
+    __getattribute__ = object.__getattribute__
+
     @property
     def sites(self) -> int:
         return len(self.layout.levels)

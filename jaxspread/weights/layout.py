@@ -48,7 +48,7 @@ class Layout:
             tuple(site for site in self.active if (site >= self.split) == half) for half in (0, 1)
         )
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
         return entry_count(self.levels[: self.split]), entry_count(self.levels[self.split :])

@@ -56,21 +56,26 @@ def regroup(values: Any, old: Layout, new: Layout, source: Backend, target: Back
     if source.mesh is not None:
         values = _by_products(values, old.levels, new.levels, source)
         return target.share(jnp.copy(values).reshape(new.shape))
-    # Sums come first, while the state is small. What is left only copies and scales entries.
+    merged, tables = _spreading(old, new)
+    values = _by_products(values, old.levels, merged.levels, source)
+    return target.spread(values.reshape(merged.shape), *tables)
+
+
+@functools.lru_cache(16)
+def _spreading(old: Layout, new: Layout) -> tuple[Layout, list[np.ndarray]]:
+    """Sums come first, while the state is small. What is left only copies and scales entries."""
     merged = [
         b if a != b and ((a.to(b) > 0).sum(0) > 1).any() else a
         for a, b in zip(old.levels, new.levels, strict=True)
     ]
-    values = _by_products(values, old.levels, merged, source)
     steps = {site: merged[site].to(new.levels[site]) for site in new.active}
 
     def offsets(site: int) -> np.ndarray:
         end = new.split if site < new.split else len(merged)
         return steps[site].argmax(0) * entry_count(merged[site + 1 : end])
 
-    indices = new.tables(offsets, np.add, 0)
     shares = new.tables(lambda site: steps[site].max(0), np.multiply, 1.0)
-    return target.spread(values.reshape(Layout(tuple(merged), new.split).shape), *indices, *shares)
+    return Layout(tuple(merged), new.split), [*new.tables(offsets, np.add, 0), *shares]
 
 
 def binary_distance(values: Any, layout: Layout, backend: Backend) -> Any:

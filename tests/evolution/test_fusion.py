@@ -69,6 +69,27 @@ def test_fused_programs_and_their_gradients(kernel, devices, fusing):
     assert_close(otoc(0.8, **options), expected[0], 1e-11)
 
 
+def test_forward_second_and_batched_derivatives_of_the_native_blocks(fusing):
+    def otoc(alpha):
+        return js.evolve(js.brickwork(js.Poisson(alpha), 8), "X3", 5, observe=js.OTOC())["otoc"][
+            -1, 6
+        ]
+
+    def derivatives(x):
+        return (
+            jax.jacfwd(otoc)(x),
+            jax.jacfwd(jax.jacfwd(otoc))(x),
+            jax.vmap(jax.grad(otoc))(x[None])[0],
+        )
+
+    first, second = (
+        reference.slope(otoc, 0.7),
+        reference.slope(lambda x: reference.slope(otoc, x), 0.7),
+    )
+    fusing()
+    assert_close(jax.jit(derivatives)(0.7), [first, second, first], 1e-7)
+
+
 def test_a_users_observable_sees_every_step(fusing):
     fusing()
     ring = js.brickwork(js.Poisson(0.6), 8)

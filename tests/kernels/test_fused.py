@@ -79,6 +79,31 @@ def test_blocks_under_jit_match_numpy(seed, kernel, devices):
     assert_agree(fused(state, gates.table), expected, 1e-13)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_the_native_derivative_matches_differences(seed):
+    state, gates, results = random_gates(seed, seed % 3, 2 ** (8 + seed))
+    random, build = np.random.default_rng(seed), native.instruction_sets()
+    cotangents = [random.normal(size=x.shape) for x in results]
+    change, moves = random.normal(size=state.shape), []
+    for size in gates.sizes:  # The rows of each matrix must keep their sums.
+        move = random.normal(size=(size, size))
+        moves.append((move - move.mean(1, keepdims=True)).ravel())
+
+    def loss(x):
+        values = state + x * change
+        moved = gates._replace(table=gates.table + x * np.concatenate(moves))
+        marginals = host.fused(values, moved, True, "portable")
+        return (values * cotangents[0]).sum() + marginals @ cotangents[1]
+
+    slopes = jax.jit(
+        lambda *x: native.pull_fused(
+            x[0], gates._replace(table=x[1]), *x[2:], build[-1 - seed % len(build)]
+        )
+    )(state, gates.table, *cotangents)
+    found = (slopes[0] * change).sum() + slopes[1] @ np.concatenate(moves)
+    assert found == pytest.approx(reference.slope(loss, 0.0, 1e-5), rel=1e-7)
+
+
 @seeded
 @given(
     st.lists(

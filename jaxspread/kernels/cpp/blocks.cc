@@ -72,6 +72,35 @@ class Block : public Tiles<T> {
     return sums;
   }
 
+  // `transposed` has one gate for each of this block's, and `sources` is null or their marginals' cotangents.
+  void pull(const T* state, T* cotangent, const Gate<T>* transposed, const T* sources, T* slopes,
+            const Loops<T>& loops, const Threads& threads) {
+    Index entries = 0, tape = 0;
+    for (Step<T>& step : steps_) {
+      step.transposed = *transposed++, step.source = sources, step.slot = entries;
+      entries += step.gate.size * step.gate.size, tape += step.gate.size * step.count;
+      if (sources) sources += step.gate.size;
+    }
+    const Index tiles = this->count(), tasks = std::min(tiles, kTasks), lanes = this->lanes_;
+    const Index vectors = (1 + groups_.size()) * pass_.buffer_vectors + this->scratch_ + tape;
+    std::vector<std::vector<Line>> memory(std::min<Index>(threads.workers, tasks));
+    for (auto& buffer : memory) buffer.resize((vectors + entries) * bytes_ / sizeof(Line) + 1);
+    std::vector<double> sums(tasks * entries);
+    threads.run(tasks, [&](Index task, int worker) {
+      T *buffer = reinterpret_cast<T*>(memory[worker].data()), *recent = buffer + vectors * lanes;
+      for (Index tile = tiles * task / tasks; tile < tiles * (task + 1) / tasks; ++tile) {
+        const Place place = this->locate(tile);
+        loops.pull(pass_, groups_.data(), groups_.size(), state, cotangent, place, buffer, this->scratch_, recent);
+        for (Index k = 0, used = std::min(lanes, place.count); k < entries; ++k) {
+          sums[task * entries + k] += std::accumulate(recent + k * lanes, recent + k * lanes + used, 0.0);
+        }
+        std::fill_n(recent, entries * lanes, T{});
+      }
+    });
+    for (Index k = entries; k < tasks * entries; ++k) sums[k % entries] += sums[k];
+    std::copy_n(sums.begin(), entries, slopes);
+  }
+
   // Applies one gate to the sums of the rows, and writes what its own sites then hold.
   void follow(std::vector<double>& sums, const Placement& at, const T* matrix, T* marginal) const {
     Sizes stride(levels_.size()), bases{0};
@@ -124,7 +153,7 @@ class Block : public Tiles<T> {
       const Placement& at = blocks.gates[g];
       Offsets bases = offsets([&](Index site) { return own[site] && site != at.first && site != at.second; });
       const Index count = bases.size();
-      steps_.push_back({gates[g], keep(std::move(bases)), keep(entries_of<std::int32_t>(at, step_, bytes_)), count});
+      steps_.push_back({gates[g], keep(std::move(bases)), keep(entries_of<std::int32_t>(at, step_, bytes_)), count, {}, nullptr, 0});
       this->scratch_ = std::max(this->scratch_, 6 * gates[g].size);
     }
   }
@@ -176,6 +205,26 @@ void apply_blocks(T* state, const Sizes& levels, const Blocks& blocks, const T* 
   }
 }
 
+template <typename T>
+void pull_block(const T* state, T* cotangent, const Sizes& levels, const Blocks& block, const T* matrices,
+                const T* sources, T* slopes, const Loops<T>& loops, const Threads& threads) {
+  const Index count = block.gates.size();
+  std::vector<std::vector<T>> storage(3 * count);
+  std::vector<Gate<T>> gates, transposed;
+  for (Index g = 0; g < count; ++g) {
+    const Index size = size_of(block.gates[g], levels);
+    for (Index k = 0; k < size * size; ++k) storage[3 * g].push_back(matrices[k % size * size + k / size]);
+    transposed.push_back(prepare_gate(storage[3 * g].data(), size, storage[3 * g + 1]));
+    gates.push_back(prepare_gate(matrices, size, storage[3 * g + 2])), matrices += size * size;
+  }
+  Block<T>(levels, block, gates.data(), 0, count, loops.lanes)
+      .pull(state, cotangent, transposed.data(), sources, slopes, loops, threads);
+}
+
+template void pull_block(const float*, float*, const Sizes&, const Blocks&, const float*, const float*, float*,
+                         const Loops<float>&, const Threads&);
+template void pull_block(const double*, double*, const Sizes&, const Blocks&, const double*, const double*,
+                         double*, const Loops<double>&, const Threads&);
 template void apply_blocks(float*, const Sizes&, const Blocks&, const float*, float*, const Loops<float>&,
                            const Threads&);
 template void apply_blocks(double*, const Sizes&, const Blocks&, const double*, double*,

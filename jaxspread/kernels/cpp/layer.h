@@ -55,6 +55,12 @@ template <typename T>
 void apply_blocks(T* state, const std::vector<Index>& levels, const Blocks& blocks, const T* matrices,
                   T* marginals, const Loops<T>& loops, const Threads& threads);
 
+// The reverse-mode derivative of one block, whose input was `state`. It overwrites `cotangent`, and
+// writes the slopes by the matrices. `sources` is null, or the cotangent of the marginals.
+template <typename T>
+void pull_block(const T* state, T* cotangent, const std::vector<Index>& levels, const Blocks& block,
+                const T* matrices, const T* sources, T* slopes, const Loops<T>& loops, const Threads& threads);
+
 // Finds the cheapest form of a matrix. The result points into `storage`.
 template <typename T>
 Gate<T> prepare_gate(const T* matrix, Index size, std::vector<T>& storage);

@@ -163,7 +163,10 @@ void apply_layer(T* state, const Sizes& levels, const std::vector<Placement>& pl
     const Index lines = tiling.buffer_lines(), tiles = tiling.count();
     const Index workers = std::min<Index>(threads.workers, tiles);
     // Zeroed, since the gates also run over the padding and over lanes that hold no data.
-    std::vector<Line> buffers(lines * workers);
+    // They are kept between calls, since fresh pages cost a small state more than its gates do.
+    thread_local std::vector<Line> kept;
+    kept.assign(lines * workers, Line{});
+    Line* const buffers = kept.data();
     // A task takes neighbouring tiles, which share cache lines where rows are not aligned.
     const Index batch = std::clamp<Index>(tiles / (8 * workers), 1, 64);
     threads.run((tiles + batch - 1) / batch, [&](Index task, int worker) {

@@ -188,14 +188,30 @@ void block(const Pass<T>& pass, const Group<T>* groups, Index count, T* state, c
   auto* buffer = static_cast<Vector<T>*>(memory);
   copy<true>(pass, state, place, buffer);
   if (sums) add_tile(pass, place.count, buffer, static_cast<Vector<T>*>(sums));
-  for (const Group<T>* group = groups; group < groups + count; ++group) {
-    for (Index k = 0; k < group->place_count; ++k) {
-      for (Index s = 0; s < group->step_count; ++s) {
-        apply_step(group->steps[s], static_cast<char*>(memory) + group->places[k], buffer + pass.buffer_vectors);
-      }
+  for (Index g = 0; g < count; ++g) apply_group(groups[g], buffer, buffer + pass.buffer_vectors);
+  copy<false>(pass, state, place, buffer);
+}
+
+template <typename T>
+void pull(const Pass<T>& pass, const Group<T>* groups, Index count, const T* state, T* cotangent,
+          const Place& place, void* memory, Index scratch_vectors, void* slopes) {
+  const Index length = pass.buffer_vectors;
+  auto *back = static_cast<Vector<T>*>(memory), *inputs = back + length, *scratch = inputs + count * length;
+  // What an earlier tile left beyond a short one must add nothing to the slopes.
+  if (place.count < pass.width * kLanes<T>) std::memset(inputs, 0, length * VECTOR_BYTES);
+  copy<true>(pass, const_cast<T*>(state), place, inputs);
+  for (Index g = 1; g < count; ++g) {
+    std::memcpy(inputs + g * length, inputs + (g - 1) * length, length * VECTOR_BYTES);
+    apply_group(groups[g - 1], inputs + g * length, scratch);
+  }
+  copy<true>(pass, cotangent, place, back);
+  for (Index g = count - 1; g >= 0; --g) {
+    for (const std::int32_t* at = groups[g].places; at < groups[g].places + groups[g].place_count; ++at) {
+      pull_group(groups[g], reinterpret_cast<char*>(inputs + g * length) + *at, static_cast<char*>(memory) + *at,
+                 scratch, scratch + scratch_vectors, static_cast<Vector<T>*>(slopes));
     }
   }
-  copy<false>(pass, state, place, buffer);
+  copy<false>(pass, cotangent, place, back);
 }
 
 // Sums of at most 16 entries are in the state's own precision; longer ones are in double.
@@ -251,7 +267,7 @@ void margins(const T* state, Index rows, Index columns, double* row_sums, double
 namespace INSTRUCTION_SET {
 template <typename T>
 Loops<T> loops() {
-  return {kLanes<T>, {walk_gate, walk_damp, walk_count, walk_survey}, tile<T>, block<T>, margins<T>};
+  return {kLanes<T>, {walk_gate, walk_damp, walk_count, walk_survey}, tile<T>, block<T>, pull<T>, margins<T>};
 }
 template Loops<float> loops<float>();
 template Loops<double> loops<double>();

@@ -82,5 +82,61 @@ void apply_step(const Step<T>& step, char* data, V* scratch) {
   }
 }
 
+// slopes[a, p] += the sum over the step's places of its taped input a times the cotangent p.
+template <typename V, typename T>
+void add_slopes(const Step<T>& step, const V* tape, char* cotangent, V* slopes) {
+  constexpr int kSide = sizeof(V) == 64 ? 4 : 2;  // As the registers allow.
+  const Index size = step.gate.size;
+  auto inside = [size](Index k) { return k < size ? k : size - 1; };
+  for (Index a = 0; a < size; a += 4) {
+    for (Index p = 0; p < size; p += kSide) {
+      V sums[4][kSide] = {};
+      for (Index k = 0; k < step.count; ++k) {
+        UNROLL for (int j = 0; j < kSide; ++j) {
+          const V y = at<V>(cotangent + step.bases[k], step.entries[inside(p + j)]);
+          UNROLL for (int i = 0; i < 4; ++i) sums[i][j] += tape[k * size + inside(a + i)] * y;
+        }
+      }
+      UNROLL for (int i = 0; i < 4; ++i) {
+        UNROLL for (int j = 0; j < kSide; ++j) {
+          if (a + i < size && p + j < size) slopes[(a + i) * size + p + j] += sums[i][j];
+        }
+      }
+    }
+  }
+}
+
+// Runs a group forwards at one place, taping the input of each step, and then backwards.
+template <typename V, typename T>
+void pull_group(const Group<T>& group, char* data, char* cotangent, V* scratch, V* tape, V* slopes) {
+  const Step<T>* const last = group.steps + group.step_count - 1;
+  for (const Step<T>* step = group.steps; step <= last; ++step) {
+    for (Index k = 0, size = step->gate.size; k < step->count; ++k) {
+      char* here = data + step->bases[k];
+      for (Index a = 0; a < size; ++a) *tape++ = at<V>(here, step->entries[a]);
+    }
+    if (step < last) apply_step(*step, data, scratch);
+  }
+  for (Index s = group.step_count - 1; s >= 0; --s) {
+    Step<T> step = group.steps[s];
+    for (Index p = 0; step.source && p < step.gate.size; ++p) {
+      const T source = step.source[p];
+      char* here = cotangent + step.entries[p];
+      for (Index k = 0; k < step.count; ++k) at<V>(here, step.bases[k]) += source;
+    }
+    add_slopes(step, tape -= step.count * step.gate.size, cotangent, slopes + step.slot);
+    step.gate = step.transposed;
+    apply_step(step, cotangent, scratch);
+  }
+}
+
+template <typename V, typename T>
+void apply_group(const Group<T>& group, V* buffer, V* scratch) {
+  for (Index k = 0; k < group.place_count; ++k) {
+    char* data = reinterpret_cast<char*>(buffer) + group.places[k];
+    for (Index s = 0; s < group.step_count; ++s) apply_step(group.steps[s], data, scratch);
+  }
+}
+
 }  // namespace
 }  // namespace jaxspread

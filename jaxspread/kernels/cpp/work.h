@@ -69,6 +69,10 @@ struct Step {
   Gate<T> gate;
   const std::int32_t *bases, *entries;
   Index count;
+  // For a derivative: the cotangent of the gate's marginal, if any, and where its slopes begin.
+  Gate<T> transposed;
+  const T* source;
+  Index slot;
 };
 
 // Successive steps on a few sites. They are repeated at each of `places`, in bytes.
@@ -112,6 +116,10 @@ struct Loops {
   void (*tile)(const Pass<T>&, T* state, const Place&, void* buffer);
   // Unless `sums` is null, it has one vector for each row, to which the tile is added on its way in.
   void (*block)(const Pass<T>&, const Group<T>*, Index groups, T* state, const Place&, void* buffer, void* sums);
+  // Takes a tile of `cotangent` back through a block, and adds a vector for each entry of each matrix
+  // to `slopes`. `memory` holds a buffer, one more for each group, the scratch, and a tape.
+  void (*pull)(const Pass<T>&, const Group<T>*, Index groups, const T* state, T* cotangent, const Place&,
+               void* memory, Index scratch, void* slopes);
   // Adds `rows` rows to `column_sums` and writes their own sums.
   void (*margins)(const T* state, Index rows, Index columns, double* row_sums, double* column_sums);
 };
