@@ -72,12 +72,12 @@ def limits() -> None:
         product = best(lambda m=matrix: m @ m) * 1e9 / 3072**3
         sweep = peers.one_pass(np.ones(2**26, dtype)) * 1e9 / 2**26
         say(f"{dtype}: one pass {sweep:.2f} ns per entry, one multiply-add {product:.4f} ns")
-        for name, gates, sites, rows in (
-            ("binary", js.Haar(), 26, 4),
-            ("real", js.Orthogonal(), 16, 9),
+        for name, gates, sites, products in (
+            ("binary", js.Haar(), 26, 9 / 4),
+            ("real", js.Orthogonal(), 16, 32 / 9),
         ):
             ours, passes = _per_entry_and_gate(gates, sites, dtype)
-            arithmetic = product * (rows - 1) ** 2 / rows
+            arithmetic = product * products
             say(
                 f"  {name} levels: {ours:.3f}; memory {sweep * passes:.3f}, "
                 f"arithmetic {arithmetic:.3f}"

@@ -60,11 +60,15 @@ def from_transition(transition: Array) -> Array:
     return same[:, :, None, None] * transition[:, None, :, None] * same[None, None]
 
 
+def _without_rounding(matrix: Array) -> Array:
+    """Zero where a symmetry gives zero, so that the kernel sees the sectors. Slopes are kept."""
+    noise = abs(matrix) < 16 * jnp.finfo(matrix.dtype).eps
+    return matrix - jnp.where(noise, jax.lax.stop_gradient(matrix), 0)
+
+
 def transition_of(two_copy: Any) -> Array:
-    """The part of a two-copy mean that takes weights to weights, without rounding's negatives."""
-    weights = jnp.einsum("aapp->ap", two_copy).real
-    noise = (weights < 0) & (weights > -1e-5)
-    return weights - jnp.where(noise, jax.lax.stop_gradient(weights), 0)
+    """The part of a two-copy mean that takes weights to weights."""
+    return _without_rounding(jnp.einsum("aapp->ap", two_copy).real.astype(default_float()))
 
 
 def in_levels(two_copy: Any, levels: Sequence[Levels]) -> Array:
@@ -79,4 +83,4 @@ def in_levels(two_copy: Any, levels: Sequence[Levels]) -> Array:
     for table in tables:  # Each product moves one axis to the back.
         tensor = _einsum("sx,gs->xg", tensor.reshape(q**4, -1), table)
     rows = int(np.prod([site.count for site in levels]))
-    return tensor.real.reshape(rows, rows).astype(default_float())
+    return _without_rounding(tensor.real.reshape(rows, rows).astype(default_float()))

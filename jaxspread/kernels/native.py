@@ -25,7 +25,7 @@ BUILDS = ("portable", "avx2", "avx512")
 
 # The most rows of a block, for the second-level cache, and of a group within it, for the first. A
 # block among the fastest sites is copied in single vectors, and any other in runs of them.
-_BLOCK_ROWS, _FAST_BLOCK_ROWS, _GROUP_ROWS, _SHORTEST_RUN = 2048, 8192, 384, 32
+_BLOCK_ROWS, _FAST_BLOCK_ROWS, _GROUP_ROWS, _SHORTEST_RUN = 2304, 8192, 384, 32
 
 
 def _find_library() -> Path | None:
@@ -156,7 +156,7 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
 def _on_blocks(
     name: str, gates: Gates, cuts: np.ndarray, build: str, sizes: tuple[int, int], *arrays: Any
 ) -> Any:
-    """A call that overwrites ``arrays[sizes[0]]``, and also gives a vector of ``sizes[1]`` entries."""
+    """A call that overwrites ``arrays[sizes[0]]``, and gives a vector of ``sizes[1]`` entries."""
     results = [
         jax.ShapeDtypeStruct(shape, arrays[0].dtype) for shape in (arrays[0].shape, sizes[1:])
     ]

@@ -33,6 +33,9 @@ def random_gates(seed, near, entries):
             uniform = (np.eye(size - 1) + 1 / (size - 1)) / 2
             matrix = np.eye(size)
             matrix[1:, 1:] = uniform if kind == 2 else random.dirichlet(np.ones(size - 1), size - 1)
+        if kind == 1 and seed % 2:  # Sectors that do not mix.
+            matrix *= np.equal.outer(*[random.integers(3, size=size)] * 2)
+            matrix /= matrix.sum(1, keepdims=True)
         expected = reference.apply_gate(expected, matrix, gate)
         marginals.append(np.moveaxis(expected, gate, range(len(gate))).reshape(size, -1).sum(1))
         matrices.append(matrix.ravel())

@@ -1,4 +1,5 @@
 // Applies gates of several layers in one pass over the state. kernels/planner.py chooses them.
+#include <deque>
 #include <numeric>
 
 #include "layer.h"
@@ -8,6 +9,7 @@ namespace jaxspread {
 namespace {
 
 constexpr Index kMaxBlockRows = 1 << 16;  // Offsets in a buffer then fit in 32 bits.
+constexpr Index kMaxSplitSize = 256;      // Larger matrices are not searched for sectors.
 constexpr Index kTasks = 64;              // Fixed, so that sums do not depend on the threads.
 constexpr Index kShortSum = 16;           // Tiles that are summed in the state's own precision.
 
@@ -31,7 +33,9 @@ class Block : public Tiles<T> {
   using Offsets = std::vector<std::int32_t>;
 
  public:
-  Block(const Sizes& levels, const Blocks& blocks, const Gate<T>* gates, Index first, Index end, int lanes)
+  // Given the gates' `matrices`, it applies each of their sectors on its own.
+  Block(const Sizes& levels, const Blocks& blocks, const Gate<T>* gates, const T* const* matrices, Index first,
+        Index end, int lanes)
       : Tiles<T>(levels, sites_of(blocks, first, end, levels.size()), lanes), levels_(levels),
         step_(levels.size()), bytes_(lanes * sizeof(T)) {
     this->plan_copy(levels);
@@ -43,8 +47,10 @@ class Block : public Tiles<T> {
     }
     pass_.vector_step = extent, pass_.buffer_vectors = extent * pass_.width;
     this->list_rows(levels, step_);
-    steps_.reserve(end - first);
-    for (Index g = first; g < end; g = end_of(blocks, g, 1)) add_group(blocks, gates, g, end_of(blocks, g, 1));
+    Index most = 0;
+    for (Index g = first; g < end; ++g) most += gates[g].size;
+    steps_.reserve(most);  // The groups point into it.
+    for (Index g = first; g < end; g = end_of(blocks, g, 1)) add_group(blocks, gates, matrices, g, end_of(blocks, g, 1));
   }
 
   // Returns the sum of each row before the gates, if that is `wanted`.
@@ -143,25 +149,45 @@ class Block : public Tiles<T> {
 
   const std::int32_t* keep(Offsets table) { return tables_.emplace_back(std::move(table)).data(); }
 
-  void add_group(const Blocks& blocks, const Gate<T>* gates, Index first, Index end) {
+  void add_sectors(const Step<T>& whole, const T* matrix) {
+    const Index size = whole.gate.size;
+    for (const Sizes& sector : sectors_of(matrix, size)) {
+      Offsets entries;
+      std::vector<T>& part = coefficients_.emplace_back();
+      for (Index a : sector) {
+        entries.push_back(whole.entries[a]);
+        for (Index p : sector) part.push_back(matrix[a * size + p]);
+      }
+      if (part.size() == 1 && part[0] == 1) continue;
+      Step<T>& step = steps_.emplace_back(whole);
+      step.entries = keep(std::move(entries));
+      step.gate = prepare_gate(part.data(), sector.size(), coefficients_.emplace_back());
+    }
+  }
+
+  void add_group(const Blocks& blocks, const Gate<T>* gates, const T* const* matrices, Index first, Index end) {
     const std::vector<bool> own = sites_of(blocks, first, end, levels_.size());
     Offsets places = offsets([&](Index site) { return !own[site]; });
     extend(places, pass_.width, pass_.vector_step * bytes_);
     const Index place_count = places.size();
-    groups_.push_back({steps_.data() + steps_.size(), keep(std::move(places)), end - first, place_count});
+    groups_.push_back({steps_.data() + steps_.size(), keep(std::move(places)), 0, place_count});
     for (Index g = first; g < end; ++g) {
       const Placement& at = blocks.gates[g];
       Offsets bases = offsets([&](Index site) { return own[site] && site != at.first && site != at.second; });
       const Index count = bases.size();
-      steps_.push_back({gates[g], keep(std::move(bases)), keep(entries_of<std::int32_t>(at, step_, bytes_)), count, {}, nullptr, 0});
+      const Step<T> step{gates[g], keep(std::move(bases)), keep(entries_of<std::int32_t>(at, step_, bytes_)), count, {}, nullptr, 0};
+      if (matrices && gates[g].form == Form::kGeneral && gates[g].size <= kMaxSplitSize) add_sectors(step, matrices[g]);
+      else steps_.push_back(step);
       this->scratch_ = std::max(this->scratch_, 6 * gates[g].size);
     }
+    groups_.back().step_count = steps_.data() + steps_.size() - groups_.back().steps;
   }
 
   const Sizes& levels_;
   Sizes step_;
   Index bytes_;
   std::vector<Offsets> tables_;
+  std::deque<std::vector<T>> coefficients_;
   std::vector<Step<T>> steps_;
   std::vector<Group<T>> groups_;
 };
@@ -197,7 +223,7 @@ void apply_blocks(T* state, const Sizes& levels, const Blocks& blocks, const T* 
   }
   for (Index first = 0, end; first < count; first = end) {
     end = end_of(blocks, first, 2);
-    const Block<T> block(levels, blocks, gates.data(), first, end, loops.lanes);
+    const Block<T> block(levels, blocks, gates.data(), starts.data(), first, end, loops.lanes);
     std::vector<double> sums = block.apply(state, marginals, loops, threads);
     for (Index g = first; marginals && g < end; marginals += gates[g++].size) {
       block.follow(sums, blocks.gates[g], starts[g], marginals);
@@ -217,7 +243,7 @@ void pull_block(const T* state, T* cotangent, const Sizes& levels, const Blocks&
     transposed.push_back(prepare_gate(storage[3 * g].data(), size, storage[3 * g + 1]));
     gates.push_back(prepare_gate(matrices, size, storage[3 * g + 2])), matrices += size * size;
   }
-  Block<T>(levels, block, gates.data(), 0, count, loops.lanes)
+  Block<T>(levels, block, gates.data(), nullptr, 0, count, loops.lanes)
       .pull(state, cotangent, transposed.data(), sources, slopes, loops, threads);
 }
 

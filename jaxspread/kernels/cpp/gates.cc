@@ -92,6 +92,29 @@ Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
   return {Form::kGeneral, size, first, storage.data()};
 }
 
+template <typename T>
+std::vector<std::vector<Index>> sectors_of(const T* w, Index size) {
+  auto links = [&](Index a, Index p) {
+    const T largest = *std::max_element(w + a * size, w + (a + 1) * size);
+    return !(std::abs(w[a * size + p]) <= largest * std::numeric_limits<T>::epsilon());
+  };
+  std::vector<std::vector<Index>> sectors;
+  std::vector<bool> found(size);
+  for (Index seed = 0; seed < size; ++seed) {
+    if (found[seed]) continue;
+    std::vector<Index>& sector = sectors.emplace_back(1, seed);
+    found[seed] = true;
+    for (std::size_t k = 0; k < sector.size(); ++k) {
+      for (Index p = 0; p < size; ++p) {
+        if (!found[p] && (links(sector[k], p) || links(p, sector[k]))) found[p] = true, sector.push_back(p);
+      }
+    }
+  }
+  return sectors;
+}
+
+template std::vector<std::vector<Index>> sectors_of(const float*, Index);
+template std::vector<std::vector<Index>> sectors_of(const double*, Index);
 template Gate<float> prepare_gate(const float*, Index, std::vector<float>&);
 template Gate<double> prepare_gate(const double*, Index, std::vector<double>&);
 

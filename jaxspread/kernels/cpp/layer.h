@@ -61,6 +61,10 @@ template <typename T>
 void pull_block(const T* state, T* cotangent, const std::vector<Index>& levels, const Blocks& block,
                 const T* matrices, const T* sources, T* slopes, const Loops<T>& loops, const Threads& threads);
 
+// The sets of indices that a matrix mixes, beyond rounding error. A symmetry makes them several.
+template <typename T>
+std::vector<std::vector<Index>> sectors_of(const T* matrix, Index size);
+
 // Finds the cheapest form of a matrix. The result points into `storage`.
 template <typename T>
 Gate<T> prepare_gate(const T* matrix, Index size, std::vector<T>& storage);

@@ -12,16 +12,17 @@ INLINE V& at(char* base, Index offset) { return *reinterpret_cast<V*>(base + off
 template <int N, int Stride, typename V, typename T>
 void dense_step(const Step<T>& step, char* data) {
   Index entries[N];
-  T w[N * N];
+  T held[N * N];
   UNROLL for (int a = 0; a < N; ++a) {
     entries[a] = step.entries[step.gate.first + a];
-    UNROLL for (int p = 0; p < N; ++p) w[a * N + p] = step.gate.coefficients[a * Stride + p];
+    UNROLL for (int p = 0; p < N; ++p) held[a * N + p] = step.gate.coefficients[a * Stride + p];
   }
   for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
     char* here = data + *base;
     V x[N];
     UNROLL for (int a = 0; a < N; ++a) x[a] = at<V>(here, entries[a]);
-    multiply<N>(x, 1, w);
+    // More coefficients than registers are read as they are needed, not spread out and spilled.
+    multiply<N>(x, 1, N > 4 ? next(held, 0) : held);
     UNROLL for (int a = 0; a < N; ++a) at<V>(here, entries[a]) = x[a];
   }
 }
@@ -78,7 +79,7 @@ void apply_step(const Step<T>& step, char* data, V* scratch) {
       return each([&](char* here) { fourier_at<V>(entry(here), gate.coefficients); });
     case Form::kGeneral:
       auto dense = [&](auto n) { dense_step<decltype(n)::value, kOutputBlock, V>(step, data); };
-      if (!with_size<5, kOutputBlock>(gate.size - gate.first, dense)) gathered_step(step, data, scratch);
+      if (!with_size<1, kOutputBlock>(gate.size - gate.first, dense)) gathered_step(step, data, scratch);
   }
 }
 
