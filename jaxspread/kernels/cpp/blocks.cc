@@ -33,7 +33,7 @@ class Block : public Tiles<T> {
   using Offsets = std::vector<std::int32_t>;
 
  public:
-  // Given the gates' `matrices`, it applies each of their sectors on its own.
+  // Given the gates' `matrices`, it is free to split them into sectors and to join them in chains.
   Block(const Sizes& levels, const Blocks& blocks, const Gate<T>* gates, const T* const* matrices, Index first,
         Index end, int lanes)
       : Tiles<T>(levels, sites_of(blocks, first, end, levels.size()), lanes), levels_(levels),
@@ -165,13 +165,54 @@ class Block : public Tiles<T> {
     }
   }
 
+  // Adds gate `first` with the later ones that can join it on four binary sites, if there are any.
+  bool add_chain(const Blocks& blocks, const Gate<T>* gates, const std::vector<bool>& own, Index first, Index end,
+                 std::vector<bool>& done) {
+    Sizes sites, chosen;
+    std::vector<bool> blocked(levels_.size());
+    auto bit = [&](Index site) { return std::find(sites.begin(), sites.end(), site) - sites.begin(); };
+    for (Index g = first; g < end; ++g) {
+      const Placement& at = blocks.gates[g];
+      if (done[g]) continue;
+      const Index known = sites.size(), fresh = (bit(at.first) == known) + (bit(at.second) == known);
+      const bool binary = gates[g].form == Form::kTriple && at.second >= 0 && levels_[at.first] == 2;
+      if (!binary || blocked[at.first] || blocked[at.second] || known + fresh > 4) {
+        if (g == first) return false;
+        mark(at, blocked);
+        continue;
+      }
+      for (Index site : {at.first, at.second}) {
+        if (bit(site) == Index(sites.size())) sites.push_back(site);
+      }
+      chosen.push_back(g);
+    }
+    if (sites.size() < 4) return false;
+    std::vector<Link<T>>& links = links_.emplace_back();
+    for (Index g : chosen) {
+      const Index i = bit(blocks.gates[g].first), j = bit(blocks.gates[g].second), low = std::min(i, j);
+      Link<T>& link = links.emplace_back();
+      link.pair = low * (5 - low) / 2 + std::max(i, j) - 1;
+      auto turned = [&](int k) { return i < j && k < 2 ? 1 - k : k; };
+      for (int k = 0; k < 9; ++k) link.coefficients[k] = gates[g].coefficients[3 * turned(k / 3) + turned(k % 3)];
+      done[g] = true;
+    }
+    Offsets entries{0}, bases = offsets([&](Index site) { return own[site] && bit(site) == 4; });
+    for (Index site : sites) extend(entries, 2, step_[site] * bytes_);
+    const Index count = bases.size();
+    steps_.push_back({{}, keep(std::move(bases)), keep(std::move(entries)), count, {}, nullptr, 0, links.data(), Index(links.size())});
+    return true;
+  }
+
   void add_group(const Blocks& blocks, const Gate<T>* gates, const T* const* matrices, Index first, Index end) {
     const std::vector<bool> own = sites_of(blocks, first, end, levels_.size());
     Offsets places = offsets([&](Index site) { return !own[site]; });
     extend(places, pass_.width, pass_.vector_step * bytes_);
     const Index place_count = places.size();
     groups_.push_back({steps_.data() + steps_.size(), keep(std::move(places)), 0, place_count});
+    std::vector<bool> done(end);
     for (Index g = first; g < end; ++g) {
+      // Only the 32 registers that come with 64-byte vectors can hold a chain.
+      if (done[g] || (matrices && bytes_ == 64 && add_chain(blocks, gates, own, g, end, done))) continue;
       const Placement& at = blocks.gates[g];
       Offsets bases = offsets([&](Index site) { return own[site] && site != at.first && site != at.second; });
       const Index count = bases.size();
@@ -188,6 +229,7 @@ class Block : public Tiles<T> {
   Index bytes_;
   std::vector<Offsets> tables_;
   std::deque<std::vector<T>> coefficients_;
+  std::deque<std::vector<Link<T>>> links_;
   std::vector<Step<T>> steps_;
   std::vector<Group<T>> groups_;
 };

@@ -27,6 +27,42 @@ void dense_step(const Step<T>& step, char* data) {
   }
 }
 
+template <int Low, int High, typename V, typename T>
+INLINE void link_on(V* x, const T* w) {
+  UNROLL for (int rest = 0; rest < 16; ++rest) {
+    if (rest >> Low & 1 || rest >> High & 1) continue;
+    V &a = x[rest | 1 << Low], &b = x[rest | 1 << High], &c = x[rest | 1 << Low | 1 << High];
+    V three[3] = {a, b, c};
+    multiply<3>(three, 1, w);
+    a = three[0], b = three[1], c = three[2];
+  }
+}
+
+// Several gates for one load and one store of each entry.
+template <typename V, typename T>
+void chain_step(const Step<T>& step, char* data) {
+  const std::int32_t* const entries = step.entries;
+  const Link<T>*const first = step.links, *const last = first + step.link_count;
+  for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
+    char* here = data + *base;
+    V x[16];
+    UNROLL for (int a = 1; a < 16; ++a) x[a] = at<V>(here, entries[a]);
+    for (const Link<T>* link = first; link < last; ++link) {
+      const T* w = link->coefficients;
+      switch (link->pair) {
+        case 0: link_on<0, 1>(x, w); break;
+        case 1: link_on<0, 2>(x, w); break;
+        case 2: link_on<0, 3>(x, w); break;
+        case 3: link_on<1, 2>(x, w); break;
+        case 4: link_on<1, 3>(x, w); break;
+        default: link_on<2, 3>(x, w);
+      }
+    }
+    asm volatile("" : "+r"(here) : : "memory");  // Fifteen kept addresses would be spilled.
+    UNROLL for (int a = 1; a < 16; ++a) at<V>(here, entries[a]) = x[a];
+  }
+}
+
 // Gathers the entries of a few places side by side, for the gates that need one even stride.
 template <typename V, typename T>
 void gathered_step(const Step<T>& step, char* data, V* scratch) {
@@ -59,6 +95,7 @@ INLINE bool with_size(Index size, Body body) {
 // `scratch` holds 6 * size vectors.
 template <typename V, typename T>
 void apply_step(const Step<T>& step, char* data, V* scratch) {
+  if (step.links) return chain_step<V>(step, data);
   const Gate<T>& gate = step.gate;
   auto each = [&](auto apply) {
     for (Index k = 0; k < step.count; ++k) apply(data + step.bases[k]);

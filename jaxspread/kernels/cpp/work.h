@@ -62,8 +62,16 @@ struct Place {
   Index starts[kMaxLanes], count;
 };
 
-// One gate of a block. It acts at each of `bases`, on the entries that lie `entries` further on.
-// Both are in bytes.
+// A kTriple gate on two of four binary sites. `pair` counts (0,1), (0,2), (0,3), (1,2), (1,3), (2,3),
+// where site k is bit k of an entry's index, and the gate's first site is the higher bit.
+template <typename T>
+struct Link {
+  int pair;
+  T coefficients[9];
+};
+
+// One gate of a block, or a chain of `links` on the 16 entries of four binary sites.
+// It acts at each of `bases`, on the entries that lie `entries` further on. Both are in bytes.
 template <typename T>
 struct Step {
   Gate<T> gate;
@@ -73,6 +81,8 @@ struct Step {
   Gate<T> transposed;
   const T* source;
   Index slot;
+  const Link<T>* links = nullptr;
+  Index link_count = 0;
 };
 
 // Successive steps on a few sites. They are repeated at each of `places`, in bytes.
