@@ -144,7 +144,7 @@ class Front:
     """Print JSON in place of the table."""
 
     def run(self) -> int | None:
-        from .runs import run_front
+        from .front import run_front
 
         return run_front(self)
 

@@ -1,6 +1,5 @@
-"""The commands evolve, validate and front."""
+"""The commands evolve and validate."""
 
-import json
 import warnings
 from typing import Any
 
@@ -10,14 +9,11 @@ import numpy as np
 from .. import plot
 from ..checks import AccuracyWarning, integer
 from ..circuits.circuit import AllToAll, Circuit
-from ..ensembles.empirical import FromSamples
 from ..evolution.evolve import evolve
 from ..evolution.plan import plan
 from ..evolution.result import Run
-from ..front.transport import butterfly_velocity, order_for
 from ..memory import default_device
 from ..states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
-from ..studies import theory
 from ..studies.validate import validate
 from ..weights.observables import (
     OTOC,
@@ -31,8 +27,8 @@ from ..weights.observables import (
 )
 from . import tables
 from .circuit_options import build_circuit, build_start
-from .commands import Evolve, Front, Validate
-from .outputs import find_device
+from .commands import Evolve, Validate
+from .commands import Front as Front
 
 
 def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
@@ -142,35 +138,3 @@ def run_validate(flags: Validate) -> None:
             )
         flags.files.write(report.to_xarray, lambda: plot.validation(report))
         print(report.to_json() if flags.json else report)
-
-
-def run_front(flags: Front) -> None:
-    with jax.default_device(find_device(flags.device)):
-        order = order_for(gates := flags.gates.build(), flags.order)
-        figures, notes = theory.front_figures(gates, order, flags.tol)
-        rows = theory.transport_rows(figures)
-        if isinstance(gates, FromSamples) and len(gates.weights) > 1:
-            error = float(gates.estimate(lambda g: butterfly_velocity(g, order)).error)
-            figures["velocity_sampling_error"] = error
-            rows.append(("sampling error of v_B", f"{error:.2g}"))
-    if flags.json:
-        return print(
-            json.dumps(
-                theory.json_safe({"gates": repr(gates), **figures, "warnings": notes}), indent=2
-            )
-        )
-    if (bound := figures["relaxation_time"]) is not None:
-        rows += [
-            (f"Relaxation to {theory.form_name(gates)}", ""),
-            ("bound tau_b", theory.decay_text(bound)),
-        ]
-    if figures["wall"]:
-        rows += [
-            ("Domain wall: excess of non-identity k sites behind the end", ""),
-            *theory.wall_rows(figures["wall"]),
-        ]
-    print(
-        f"{gates!r}\n\n{theory.as_text(rows)}",
-        *(f"Warning: {note}" for note in notes),
-        sep="\n",
-    )

@@ -25,7 +25,7 @@ BUILDS = ("portable", "avx2", "avx512")
 
 # The most rows of a block, for the second-level cache, and of a group within it, for the first. A
 # block among the fastest sites is copied in single vectors, and any other in runs of them.
-_BLOCK_ROWS, _FAST_BLOCK_ROWS, _GROUP_ROWS, _SHORTEST_RUN = 2304, 8192, 384, 32
+_BLOCK_ROWS, _FAST_BLOCK_ROWS, _GROUP_ROWS, _SHORTEST_RUN = 2304, 8192, 512, 32
 
 
 def _find_library() -> Path | None:
