@@ -61,4 +61,7 @@ def build_start(flags: CircuitOptions, circuit: Circuit) -> Any:
             )
         return ProductState(flags.state)
     middle = np.ravel_multi_index([side // 2 for side in circuit.shape], circuit.shape)
+    if circuit.positions is not None:
+        positions = np.array(circuit.positions)
+        middle = np.linalg.norm(positions - positions.mean(0), axis=1).argmin()
     return f"X{middle}" if flags.operator is None else flags.operator.strip()

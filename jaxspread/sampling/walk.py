@@ -1,9 +1,10 @@
 """One population of strings through a circuit: in C++ on a CPU, and in XLA anywhere.
 
 A string is one level for each site. Noise gives it a weight, and after each layer the population
-is drawn again. The rare small strings of today carry most of tomorrow's weight, so a string below
-the mean size is drawn more often than its weight asks, in inverse proportion to its size. It then
-counts for that much less: each string has a whole-number count, up to `MOST_COUNT`.
+is drawn again. The rare strings that meet few gates today carry most of tomorrow's weight. So a
+string's size is taken as the gates that its sites meet in a period, and one below the mean size is
+drawn more often than its weight asks, by the inverse square of its size. It then counts for that
+much less: each string has a whole-number count, up to `MOST_COUNT`.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jax import Array
 
 from ..kernels import host
 
-MOST_COUNT = 32
+MOST_COUNT = 1024
 
 
 class Walk(NamedTuple):
@@ -120,13 +121,19 @@ def _layer(tables: _Padded, state: Array, key: Array, phase: Array, depth: int) 
     return spare[:-1]
 
 
-def _resample(survival: Any, state: Array, counts: Array, key: Array) -> tuple[Array, Array, Array]:
+def _resample(
+    tables: _Padded, state: Array, counts: Array, key: Array
+) -> tuple[Array, Array, Array]:
     """Which strings go on, their counts, and the logarithm of the factor on the weight."""
-    logarithms, sizes = jnp.log(_by_level(jnp.asarray(survival), state)).sum(0), (state > 0).sum(0)
+    pairs = jnp.asarray(tables.gates)[:, :, :2]
+    met = jnp.where(pairs[:, :, 1:] >= 0, pairs, len(state)).ravel()
+    activity = jnp.maximum(jnp.bincount(met, length=len(state)), 1)
+    logarithms = jnp.log(_by_level(jnp.asarray(tables.survival), state)).sum(0)
+    sizes = ((state > 0) * activity[:, None]).sum(0)
     top = jnp.nan_to_num(logarithms.max())
     weights = jnp.exp(logarithms - top) * counts
     share = jnp.nan_to_num(sizes * weights.sum() / (weights * sizes).sum())
-    counts = jnp.clip(MOST_COUNT * jnp.where(sizes > 0, share, 1), 1, MOST_COUNT).astype(
+    counts = jnp.clip(MOST_COUNT * jnp.where(sizes > 0, share**2, 1), 1, MOST_COUNT).astype(
         counts.dtype
     )
     sums, samples = jnp.cumsum(weights / counts), len(counts)
@@ -148,7 +155,7 @@ def step(
     moved = moved if order is None else jnp.take_along_axis(moved, jnp.argsort(order, 0), 0)
     logarithm = jnp.zeros((), np.float32)
     if tables.survival is not None:
-        chosen, drawn, logarithm = _resample(tables.survival, moved, counts, noise_key)
+        chosen, drawn, logarithm = _resample(tables, moved, counts, noise_key)
         moved, counts = moved[:, chosen], jnp.where(time > 0, drawn, counts)
         logarithm = jnp.where(time > 0, logarithm, 0)
     state = jnp.where(time > 0, moved, state)

@@ -10,7 +10,7 @@
 namespace jaxspread {
 namespace {
 
-constexpr std::int32_t kMostCount = 32;  // As in sampling/walk.py.
+constexpr std::int32_t kMostCount = 1024;  // As in sampling/walk.py.
 
 // Walker's alias table for each row of a matrix.
 struct Table {
@@ -59,6 +59,11 @@ class Population {
       matrix += shape[0] * shape[1] * shape[0] * shape[1];
     }
     for (Index site = 0; site < walk.sites; ++site) offsets_.push_back(offsets_[site] + walk.levels[site]);
+    activity_.resize(walk.sites);
+    for (const Index* gate = walk.gates; gate < walk.gates + 3 * walk.gate_count; gate += 3) {
+      if (gate[1] >= 0) ++activity_[gate[0]], ++activity_[gate[1]];
+    }
+    for (std::int32_t& gates : activity_) gates = std::max(gates, 1);
     for (Index k = 0; walk.survival && k < offsets_.back(); ++k) {
       logarithms_.push_back(walk.survival[k] > 0 ? std::log(walk.survival[k]) : -1e20);
     }
@@ -82,7 +87,7 @@ class Population {
     std::fill(weights_.begin(), weights_.end(), 0.0f), std::fill_n(size, samples_, 0);
     for (Index site = 0; site < walk_.sites; ++site) {
       for (Index level = 1; reached_[site] && level < walk_.levels[site]; ++level) {
-        loops_.damp(row(site), samples_, level, logarithms_[offsets_[site] + level], weights_.data(), size);
+        loops_.damp(row(site), samples_, level, logarithms_[offsets_[site] + level], activity_[site], weights_.data(), size);
       }
     }
     const float top = *std::max_element(weights_.begin(), weights_.end());
@@ -91,10 +96,12 @@ class Population {
       weights_[k] = std::exp(weights_[k] - top) * counts_[k];
       total += weights_[k], sizes += weights_[k] * size[k];
     }
-    std::vector<std::int32_t> by_size(walk_.sites + 1, kMostCount);
-    for (Index n = 1; n <= walk_.sites && n < sizes / total; ++n) by_size[n] = std::max(1.0, kMostCount * n * total / sizes);
-    total = 0;
-    for (Index k = 0; k < samples_; ++k) total += weights_[k] /= counts_[k] = by_size[size[k]];
+    const float unit = sizes > 0 ? total / sizes : 0;
+    for (Index k = 0; k < samples_; ++k) {
+      const float share = size[k] ? std::min(size[k] * unit, 1.0f) : 1.0f;
+      weights_[k] /= counts_[k] = std::max<std::int32_t>(1, kMostCount * share * share);
+    }
+    total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
     Index vacancies = 0, copies = 0, placed = 0;
     double position = uniform();
     for (Index k = 0; k < samples_; ++k) {
@@ -174,7 +181,7 @@ class Population {
   std::vector<Index> offsets_;
   std::vector<bool> reached_;
   std::vector<std::uint8_t> blank_;
-  std::vector<std::int32_t> found_, counts_;
+  std::vector<std::int32_t> found_, counts_, activity_;
   std::vector<float> weights_, logarithms_;
 };
 
