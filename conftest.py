@@ -1,5 +1,6 @@
 """Strict settings for all tests, and the examples in the docs and docstrings as tests."""
 
+import builtins
 import contextlib
 import doctest
 import io
@@ -48,6 +49,7 @@ def _leave(namespace):
 def _run_commands(example):
     from jaxspread.cli import main
 
+    vars(builtins).pop("_", None)  # Left by a doctest. Tyro hashes every builtin on import.
     for line in example.parsed.splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["jaxspread"]:

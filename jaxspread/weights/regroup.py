@@ -140,17 +140,15 @@ def _square_by_sites(values: Array, layout: Layout, backend: Backend) -> Array:
     in turn: no two large numbers are subtracted, and the state shrinks on the way."""
     xp = namespace(values)
     levels, total = list(layout.levels), xp.zeros((), values.dtype)
+    shard = entry_count(levels) // backend.devices
     # The sites that the devices share come last, when little is left to exchange.
     for site in (*layout.halves[1], *layout.halves[0][::-1]):
         here = levels[site]
         if here.is_binary:
             continue
         rows, columns = levels[: layout.split], levels[layout.split :]
-        if (
-            entry_count(levels[:site]) % backend.devices
-            and entry_count(columns) % backend.devices == 0
-        ):
-            # The devices would have to gather this site's levels. Let them share the columns.
+        if shard % entry_count(levels[site + 1 :]) and entry_count(columns) % backend.devices == 0:
+            # The devices would have to gather levels that they cut. Let them share the columns.
             turned = backend.share(values.reshape(entry_count(rows), -1).T)
             return total + _square_by_sites(
                 turned, Layout((*columns, *rows), len(columns)), backend

@@ -58,24 +58,28 @@ def test_gradient():
     assert_close(jax.grad(otoc)(0.6, 4), jax.grad(otoc)(0.6, None))
 
 
-@pytest.mark.parametrize(("method", "sites"), [("dense", 12), ("compact", 22)])
-def test_memory_falls_and_exchanges_are_few(method, sites):
+# Four devices cut through the three levels of a compact X1, so its binary distance needs one more.
+@pytest.mark.parametrize(
+    ("method", "sites", "start", "exchanges"),
+    [("dense", 12, "X1", 2), ("compact", 22, "X5", 2), ("compact", 22, "X1", 3)],
+)
+def test_memory_falls_and_exchanges_are_few(method, sites, start, exchanges):
     used = {}
     for count in (1, 2, 4):
 
         def run(alpha, count=count):
             circuit = js.brickwork(js.Poisson(alpha), sites)
             return js.evolve(
-                circuit, "X1", 24, method=method, observe=everything(), kernel="xla", devices=count
+                circuit, start, 24, method=method, observe=everything(), kernel="xla", devices=count
             ).records
 
         compiled = jax.jit(run).lower(0.6).compile()
         used[count] = compiled.memory_analysis().temp_size_in_bytes
     assert used[4] < 0.6 * used[2] and used[4] < 0.5 * used[1]
     layers_in_the_loop = 2
-    assert 1 <= compiled.as_text().count(" all-to-all(") <= 2 * layers_in_the_loop
+    assert 1 <= compiled.as_text().count(" all-to-all(") <= exchanges * layers_in_the_loop
     gathered = re.findall(r"\[([0-9,]+)\]\S* all-(?:gather|reduce)\(", compiled.as_text())
-    shard = js.plan(js.brickwork(POISSON, sites), "X1", 24, method=method).entries // 4
+    shard = js.plan(js.brickwork(POISSON, sites), start, 24, method=method).entries // 4
     assert max(np.prod([int(n) for n in shape.split(",")]) for shape in gathered) <= shard // 2
 
 

@@ -23,13 +23,8 @@ def test_the_theory_holds_for_poisson_gates():
     far = data["far_run"]
     misses = abs(report["far_otoc_forms"] - report["far_otoc"][:, far["sites"] // 2 + 60])
     assert_close(list(far["forms"].values()), misses.max(1))
-    assert [f"{miss:.1e}" for miss in misses[:, :151].max(1)] == [
-        "3.0e-03",
-        "1.7e-04",
-        "1.4e-05",
-        "1.7e-03",
-        "3.5e-02",
-    ]
+    printed = " ".join(f"{miss:.1e}" for miss in misses.max(1))
+    assert printed == "3.0e-03 1.7e-04 1.4e-05 1.7e-03 3.5e-02"
     assert abs(far["velocity"] - 0.41698533727) < far["velocity_error"] < 1e-6
     assert abs(far["diffusion"] - 0.57422629532) < far["diffusion_error"] < 1e-5
     assert_close(far["excess"][:4], [1.189424e-2, 3.901148e-3, 2.220648e-3, 8.52729e-4], 1e-8)
