@@ -1,5 +1,6 @@
 """Gives a native call the derivatives of its XLA twin, or a native one for reverse mode."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,7 @@ def native_on_cpu(
         results = call(*values)
         if pull is None:
             return results, jax.jvp(xla, values, tangents)[1]
-        rules = {"push": push_in_xla, "pull": lambda *x: native_on_cpu(pull, pull_in_xla, *x)}
+        rules = {"push": push_in_xla, "pull": functools.partial(native_on_cpu, pull, pull_in_xla)}
         types = tuple(map(jax.typeof, results))
         return results, tuple(_TANGENT.bind(*values, *tangents[:2], types=types, **rules))
 
