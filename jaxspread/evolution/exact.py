@@ -38,7 +38,7 @@ def run_exactly(
     saved = store and store.read()
     # A state that was saved in shards comes back as JAX's array, and the host would need a copy.
     hosted = job.on_host and not (saved and namespace(saved[0]) is not np)
-    engine = OnHost(job) if hosted else InXla(job, plan.autotunes)
+    engine = OnHost(job, plan.stages) if hosted else InXla(job, plan.autotunes)
     if saved:
         (weights, rows), owned = saved, True
         assert isinstance(weights, Weights)

@@ -1,6 +1,7 @@
 """The engine for plain runs on a CPU. It calls the C++ kernel directly, so no shape compiles."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from ..weights.tensor import Weights
 from .job import Job
 from .layers import Layers, may_fuse
 from .records import Records, joined, observe
+from .schedule import Stage
 
 _FUSED_LAYERS = 96  # Longer plans gain nothing, and a call cannot be interrupted.
 _CALL_ENTRIES = 2**26  # Entries times layers in one call that is not fused.
@@ -44,11 +46,15 @@ def _each_time(
 class OnHost:
     """Applies layers to a NumPy array that it owns, and gives that array to JAX at the end."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, stages: Sequence[Stage]) -> None:
         assert job.backend.build is not None
         self.job, self.build, self.matrices = job, job.backend.build, Matrices(job.circuit, False)
         self.reads = {name: reading(function) for name, function in job.observables.items()}
         self.own = {k: f for k, f in job.observables.items() if self.reads[k] == "weights"}
+        # A state that only grows does so in one array, since the system is slow to give new pages.
+        sizes = [entry_count(stage.levels) for stage in stages]
+        grows = len(sizes) > 1 and sizes == sorted(sizes)
+        self.room = host.allocate(sizes[-1:], job.dtype) if grows else None
 
     def first(self) -> tuple[Weights, Any, Records]:
         """The start on the host, its exponent, and its records."""
@@ -69,7 +75,8 @@ class OnHost:
         """The values in another layout. Unless they are ``owned``, that is a new array."""
         if owned and weights.levels == layout.levels:
             return weights.values.reshape(layout.shape)
-        return regroup(weights.values, weights.layout, layout, self.job.backend, self.job.backend)
+        backend = self.job.backend
+        return regroup(weights.values, weights.layout, layout, backend, backend, self.room)
 
     def _sums(self, values: np.ndarray, layout: Layout) -> np.ndarray:
         return host.site_sums(layout.strip(values), layout.diagonal.counts, self.build)

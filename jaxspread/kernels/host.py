@@ -12,6 +12,7 @@ from . import native
 from .sequence import Gates
 
 _ALIGNMENT = 64  # A vector's, and what JAX needs to take over an array without copying it.
+_SMALL = 2**16  # Copying fewer entries than this is quicker than another call.
 
 
 def allocate(shape: Sequence[int], dtype: Any) -> np.ndarray:
@@ -110,11 +111,21 @@ def _axes(indices: Sequence[Any], tables: Sequence[Any], dtype: Any) -> list[np.
     ]
 
 
-def spread(values: np.ndarray, tables: Sequence[np.ndarray], build: str) -> np.ndarray:
-    """The twin of `xla.spread`."""
-    out = allocate((len(tables[0]), len(tables[1])), values.dtype)
-    states = _state(np.ascontiguousarray(values)), _state(out)
-    call("spread", build, values.dtype, *states, *_axes(tables[:2], tables[2:], values.dtype))
+def spread(
+    values: np.ndarray, tables: Sequence[np.ndarray], build: str, room: np.ndarray | None = None
+) -> np.ndarray:
+    """The twin of `xla.spread`. It fills the start of ``room``, where ``values`` may lie too."""
+    rows, columns, row_shares, shares = _axes(tables[:2], tables[2:], values.dtype)
+    shape, stop, values = (len(rows), len(columns)), len(rows), np.ascontiguousarray(values)
+    out = allocate(shape, values.dtype) if room is None else room[: math.prod(shape)].reshape(shape)
+    while stop:  # From the end, as far as no entry that is still to be read lies in the way.
+        values = values[: rows[:stop].max() + 1]
+        first = -(-values.size // len(columns)) if np.may_share_memory(values, out) else 0
+        if 4 * first > 3 * stop or (first and values.size < _SMALL):
+            values, first = values.copy(), 0
+        axes = rows[first:stop], columns, row_shares[first:stop], shares
+        call("spread", build, values.dtype, _state(values), _state(out[first:stop]), *axes)
+        stop = first
     return out
 
 

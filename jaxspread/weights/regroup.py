@@ -51,14 +51,26 @@ def _by_products(
     return values
 
 
-def regroup(values: Any, old: Layout, new: Layout, source: Backend, target: Backend) -> Any:
-    """A new array in the layout ``new``. Merged levels are summed; split ones are shared."""
+def regroup(
+    values: Any,
+    old: Layout,
+    new: Layout,
+    source: Backend,
+    target: Backend,
+    room: np.ndarray | None = None,
+) -> Any:
+    """The values in the layout ``new``. Merged levels are summed; split ones are shared.
+
+    The result is a new array, unless the native kernel is given ``room`` for it on the host.
+    """
     if source.mesh is not None:
         values = _by_products(values, old.levels, new.levels, source)
         return target.share(jnp.copy(values).reshape(new.shape))
     merged, tables = _spreading(old, new)
-    values = _by_products(values, old.levels, merged.levels, source)
-    return target.spread(values.reshape(merged.shape), *tables)
+    values = _by_products(values, old.levels, merged.levels, source).reshape(merged.shape)
+    if room is not None and target.build is not None:
+        return host.spread(values, tables, target.build, room)
+    return target.spread(values, *tables)
 
 
 @functools.lru_cache(16)
