@@ -73,7 +73,7 @@ def limits() -> None:
         sweep = peers.one_pass(np.ones(2**26, dtype)) * 1e9 / 2**26
         say(f"{dtype}: one pass {sweep:.2f} ns per entry, one multiply-add {product:.4f} ns")
         for name, gates, sites, products in (
-            ("binary", js.Haar(), 26, 9 / 4),
+            ("binary", js.Haar(), 26, 7 / 4),
             ("real", js.Orthogonal(), 16, 32 / 9),
         ):
             ours, passes = _per_entry_and_gate(gates, sites, dtype)

@@ -66,7 +66,8 @@ void try_layer(const Loops<T>& loops, int seed) {
       for (Index p = 0; p < n; ++p) {
         const int turns = a * (p / 3) + 2 * (a / 3) * p + a / 9 * (p / 27) + 2 * (a / 27) * (p / 9);
         const int phase = n == 81 ? turns % 3 : __builtin_parity(a & ((p & 5) << 1 | (p & 10) >> 1));
-        const T entry = kind < 2 ? random() % 100 / T(50) : (phase + (a == p) + 1) / T(kind == 2 ? 2 : 2 + p);
+        T entry = kind < 2 ? random() % 100 / T(50) : (phase + (a == p) + 1) / T(kind == 2 ? 2 : 2 + p);
+        if (n == 4 && kind == 2) entry = 1 + (a == p);  // It treats two binary sites alike.
         matrices.push_back(kind > 0 && (a == 0 || p == 0) ? a == p : entry / n);
       }
     }

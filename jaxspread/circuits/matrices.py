@@ -147,12 +147,18 @@ def _balanced(matrices: Any) -> Any:
 
     Every gate repeats the same rounding error, so the total weight would drift in step with
     their number. The remainder goes to the smallest entry that it changes by under a millionth.
+    Equal entries share it where they can, since the kernel is faster on a symmetric gate.
     """
     size, xp = matrices.shape[-1], namespace(matrices)
     if matrices.dtype != np.float32 or size > 12:
         return matrices
-    high = xp.round(matrices * 4096) / 4096  # Both partial sums are then almost exact.
-    remainder = (1 - high.sum(2, keepdims=True)) - (matrices - high).sum(2, keepdims=True)
-    target = xp.where(matrices > 1 / 16, matrices, 2).argmin(2)[:, :, None]
-    chosen = (target == np.arange(size)[None, None]) & (abs(remainder) < 2**-21)
-    return matrices + constant_in(xp.where(chosen, remainder, 0))
+    even = constant_in(matrices)
+    for shared in (True, False):
+        high = xp.round(even * 4096) / 4096  # Both partial sums are then almost exact.
+        remainder = (1 - high.sum(2, keepdims=True)) - (even - high).sum(2, keepdims=True)
+        large = xp.where(even > 1 / 16, even, 2)
+        first = large.argmin(2)[:, :, None] == np.arange(size)[None, None]
+        chosen = (large == large.min(2, keepdims=True) if shared else first).astype(np.float32)
+        remainder = xp.where(abs(remainder) < 2**-21, remainder, 0)
+        even = even + remainder * chosen / chosen.sum(2, keepdims=True)
+    return matrices + (even - constant_in(matrices))

@@ -59,6 +59,39 @@ def test_the_native_blocks_match_numpy(seed):
             assert_agree((values, host.fused(values, gates, True, build)), expected, tol)
 
 
+@pytest.mark.parametrize(("stay", "hop"), [(0.5, 0.125), (0.25, 0.25), (0.0, 0.75)])
+def test_binary_gates_that_treat_their_sites_alike_match_numpy(stay, hop):
+    both = 1 - stay - hop
+    matrix = np.array(
+        [[1, 0, 0, 0], [0, stay, hop, both], [0, hop, stay, both], [0, 0.3, 0.3, 0.4]]
+    )
+    sites = tuple(pair for t in range(6) for pair in reference.brick_pairs(14, t, True))
+    state = expected = np.random.default_rng(0).random((2,) * 14) ** 40
+    for gate in sites:
+        expected = reference.apply_gate(expected, matrix, gate)
+    gates = Gates((2,) * 14, sites, matrix.ravel(), np.zeros(len(sites), int))
+    for build in native.instruction_sets():
+        values = host.allocate((4, 2**12), np.float64)
+        values[:] = state.reshape(4, -1)
+        host.fused(values, gates, False, build)
+        np.testing.assert_allclose(values.ravel(), expected.ravel(), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(2, 1), (4, 1), (1, 2), (2, 2), (1, 1)])
+def test_a_state_grows_in_place(rows, columns):
+    random = np.random.default_rng(rows)
+    room = host.allocate((2**22,), np.float64)
+    values = room[: 2**20].reshape(2**10, -1)
+    values[:] = random.random(values.shape)
+    down = np.arange(2**10).reshape(4, 1, -1).repeat(rows, 1).ravel()
+    across = np.arange(2**10).repeat(columns)
+    shares = random.random(len(down)), random.random(len(across))
+    expected = values[down][:, across] * np.outer(*shares)
+    found = host.spread(values, [down, across, *shares], "portable", room)
+    assert np.shares_memory(found, room)
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("seed", "kernel", "devices"),
     [

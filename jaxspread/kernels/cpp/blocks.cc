@@ -175,7 +175,7 @@ class Block : public Tiles<T> {
       const Placement& at = blocks.gates[g];
       if (done[g]) continue;
       const Index known = sites.size(), fresh = (bit(at.first) == known) + (bit(at.second) == known);
-      const bool binary = gates[g].form == Form::kTriple && at.second >= 0 && levels_[at.first] == 2;
+      const bool binary = is_triple(gates[g].form) && at.second >= 0 && levels_[at.first] == 2;
       if (!binary || blocked[at.first] || blocked[at.second] || known + fresh > 4) {
         if (g == first) return false;
         mark(at, blocked);
@@ -187,6 +187,7 @@ class Block : public Tiles<T> {
       chosen.push_back(g);
     }
     if (sites.size() < 4) return false;
+    const bool mirror = std::all_of(chosen.begin(), chosen.end(), [&](Index g) { return gates[g].form == Form::kMirror; });
     std::vector<Link<T>>& links = links_.emplace_back();
     for (Index g : chosen) {
       const Index i = bit(blocks.gates[g].first), j = bit(blocks.gates[g].second), low = std::min(i, j);
@@ -194,12 +195,14 @@ class Block : public Tiles<T> {
       link.pair = low * (5 - low) / 2 + std::max(i, j) - 1;
       auto turned = [&](int k) { return i < j && k < 2 ? 1 - k : k; };
       for (int k = 0; k < 9; ++k) link.coefficients[k] = gates[g].coefficients[3 * turned(k / 3) + turned(k % 3)];
+      if (mirror) std::copy_n(gates[g].coefficients + 9, 5, link.coefficients);
       done[g] = true;
     }
     Offsets entries{0}, bases = offsets([&](Index site) { return own[site] && bit(site) == 4; });
     for (Index site : sites) extend(entries, 2, step_[site] * bytes_);
     const Index count = bases.size();
-    steps_.push_back({{}, keep(std::move(bases)), keep(std::move(entries)), count, {}, nullptr, 0, links.data(), Index(links.size())});
+    const Gate<T> kind{mirror ? Form::kMirror : Form::kTriple, 16, 1, nullptr};
+    steps_.push_back({kind, keep(std::move(bases)), keep(std::move(entries)), count, {}, nullptr, 0, links.data(), Index(links.size())});
     return true;
   }
 

@@ -78,7 +78,10 @@ Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
   if (size == 81 && first && pack_fourier(w, storage)) return {Form::kFourier, size, 1, storage.data()};
   if (size == 4 && first) {
     storage = {w[5], w[6], w[7], w[9], w[10], w[11], w[13], w[14], w[15]};
-    return {Form::kTriple, size, 1, storage.data()};
+    // With a negative coefficient, small weights would be differences of large ones.
+    const bool mirror = w[5] == w[10] && w[6] == w[9] && w[7] == w[11] && w[13] == w[14] && w[5] >= w[6];
+    if (mirror) storage.insert(storage.end(), {w[6], w[13], w[5] - w[6], w[7], w[15]});
+    return {mirror ? Form::kMirror : Form::kTriple, size, 1, storage.data()};
   }
   if (size == 2 || size == 4) return {Form::kSmall, size, 0, w};
   storage.clear();

@@ -28,6 +28,13 @@ INLINE void multiply(V* x, int step, const T* w) {
   UNROLL for (int p = 0; p < N; ++p) x[p * step] = y[p];
 }
 
+// A kMirror gate takes seven operations, where a kTriple takes nine.
+template <typename V, typename T>
+INLINE void mirror(V& right, V& left, V& both, const T* w) {
+  const V either = right + left, shared = either * w[0] + both * w[1];
+  right = right * w[2] + shared, left = left * w[2] + shared, both = either * w[3] + both * w[4];
+}
+
 template <int N, typename V, typename T>
 void small(V* data, Index stride, Index count, const T* coefficients) {
   T w[N * N];
@@ -205,6 +212,7 @@ INLINE void apply_gate(const Gate<T>& gate, V* data, Index stride, Index count, 
     case Form::kFourier:
       return fourier(data, stride, count, w);
     case Form::kTriple:
+    case Form::kMirror:
       return small<3>(data + stride, stride, count, w);
     case Form::kSmall:
       return gate.size == 2 ? small<2>(data, stride, count, w) : small<4>(data, stride, count, w);

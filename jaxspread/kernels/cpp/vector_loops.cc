@@ -132,8 +132,8 @@ void copy_rows(const Pass<T>& pass, T* base, Index count, Vector<T>* buffer) {
 template <typename T>
 void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scratch) {
   const Gate<T>& gate = pass.gates[level];
-  const bool paired = gate.form == Form::kTriple && level + 1 < pass.gate_count &&
-                      pass.gates[level + 1].form == Form::kTriple;
+  const bool paired = is_triple(gate.form) && level + 1 < pass.gate_count &&
+                      is_triple(pass.gates[level + 1].form);
   const int below = level + 1 + paired;
   const Index stride = pass.strides[level], inner = pass.strides[below - 1];
   for (Index a = 0; a < gate.size && below < pass.gate_count; ++a) {

@@ -27,19 +27,33 @@ void dense_step(const Step<T>& step, char* data) {
   }
 }
 
-template <int Low, int High, typename V, typename T>
+template <typename V, typename T>
+void mirror_step(const Step<T>& step, char* data) {
+  const Index right = step.entries[1], left = step.entries[2], both = step.entries[3];
+  T held[5];
+  UNROLL for (int k = 0; k < 5; ++k) held[k] = step.gate.coefficients[9 + k];
+  for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
+    char* here = data + *base;
+    V a = at<V>(here, right), b = at<V>(here, left), c = at<V>(here, both);
+    mirror(a, b, c, held);
+    at<V>(here, right) = a, at<V>(here, left) = b, at<V>(here, both) = c;
+  }
+}
+
+template <bool Mirror, int Low, int High, typename V, typename T>
 INLINE void link_on(V* x, const T* w) {
   UNROLL for (int rest = 0; rest < 16; ++rest) {
     if (rest >> Low & 1 || rest >> High & 1) continue;
     V &a = x[rest | 1 << Low], &b = x[rest | 1 << High], &c = x[rest | 1 << Low | 1 << High];
     V three[3] = {a, b, c};
-    multiply<3>(three, 1, w);
+    if (Mirror) mirror(three[0], three[1], three[2], w);
+    else multiply<3>(three, 1, w);
     a = three[0], b = three[1], c = three[2];
   }
 }
 
 // Several gates for one load and one store of each entry.
-template <typename V, typename T>
+template <bool Mirror, typename V, typename T>
 void chain_step(const Step<T>& step, char* data) {
   const std::int32_t* const entries = step.entries;
   const Link<T>*const first = step.links, *const last = first + step.link_count;
@@ -50,12 +64,12 @@ void chain_step(const Step<T>& step, char* data) {
     for (const Link<T>* link = first; link < last; ++link) {
       const T* w = link->coefficients;
       switch (link->pair) {
-        case 0: link_on<0, 1>(x, w); break;
-        case 1: link_on<0, 2>(x, w); break;
-        case 2: link_on<0, 3>(x, w); break;
-        case 3: link_on<1, 2>(x, w); break;
-        case 4: link_on<1, 3>(x, w); break;
-        default: link_on<2, 3>(x, w);
+        case 0: link_on<Mirror, 0, 1>(x, w); break;
+        case 1: link_on<Mirror, 0, 2>(x, w); break;
+        case 2: link_on<Mirror, 0, 3>(x, w); break;
+        case 3: link_on<Mirror, 1, 2>(x, w); break;
+        case 4: link_on<Mirror, 1, 3>(x, w); break;
+        default: link_on<Mirror, 2, 3>(x, w);
       }
     }
     asm volatile("" : "+r"(here) : : "memory");  // Fifteen kept addresses would be spilled.
@@ -95,8 +109,8 @@ INLINE bool with_size(Index size, Body body) {
 // `scratch` holds 6 * size vectors.
 template <typename V, typename T>
 void apply_step(const Step<T>& step, char* data, V* scratch) {
-  if (step.links) return chain_step<V>(step, data);
   const Gate<T>& gate = step.gate;
+  if (step.links) return gate.form == Form::kMirror ? chain_step<true, V>(step, data) : chain_step<false, V>(step, data);
   auto each = [&](auto apply) {
     for (Index k = 0; k < step.count; ++k) apply(data + step.bases[k]);
   };
@@ -106,6 +120,8 @@ void apply_step(const Step<T>& step, char* data, V* scratch) {
   switch (gate.form) {
     case Form::kTriple:
       return dense_step<3, 3, V>(step, data);
+    case Form::kMirror:
+      return mirror_step<V>(step, data);
     case Form::kSmall:
       return gate.size == 2 ? dense_step<2, 2, V>(step, data) : dense_step<4, 4, V>(step, data);
     case Form::kUniform:

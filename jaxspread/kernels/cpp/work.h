@@ -15,6 +15,7 @@ enum class Form {
   kGeneral,  // Blocks of kOutputBlock columns, padded with zeros.
   kSmall,    // 2x2 or 4x4, row by row.
   kTriple,   // 4x4 that neither reads nor changes index 0: the 3x3 corner, row by row.
+  kMirror,   // A kTriple that treats its two sites alike. Five more coefficients follow the corner.
   kWalsh,    // 16x16 in Walsh-Hadamard form: three coefficients for each output.
   kUniform,  // The same, with equal coefficients for all outputs.
   kFourier,  // 81x81 in Fourier form: five coefficients for each output.
@@ -29,6 +30,8 @@ static constexpr int dual(int p) { return p ? p / 3 % 3 + 3 * negated(p % 3) + 9
 // Of the transform of real numbers, entries k and negated(k) are conjugate. The one whose last
 // nonzero digit is 1 leads: its place holds the real part, and the other's the imaginary part.
 static constexpr bool leads(int k) { return k % 3 ? k % 3 == 1 : k && leads(k / 3); }
+
+static constexpr bool is_triple(Form form) { return form == Form::kTriple || form == Form::kMirror; }
 
 template <typename T>
 struct Gate {
@@ -67,7 +70,7 @@ struct Place {
 template <typename T>
 struct Link {
   int pair;
-  T coefficients[9];
+  T coefficients[9];  // In a chain of kMirror gates, the five of that form.
 };
 
 // One gate of a block, or a chain of `links` on the 16 entries of four binary sites.
