@@ -58,7 +58,8 @@ def gradient() -> None:
         return run["otoc"][:, 130].sum(), run.errors
 
     programs = jax.jit(summed), jax.jit(jax.value_and_grad(summed, has_aux=True))
-    forward, both = (
-        best(lambda p=p: p(GATES), 12) for p in (p.lower(GATES).compile() for p in programs)
-    )
+    compiled = [program.lower(GATES).compile() for program in programs]
+    # In turns, so that a busy host slows both alike.
+    times = [[timed(lambda p=p: p(GATES))[0] for p in compiled] for _ in range(7)]
+    forward, both = np.min(times, 0)
     say(f"forward {forward:.2f} s, with the gradient {both:.2f} s, ratio {both / forward:.1f}")

@@ -85,13 +85,15 @@ def evolve(
     alone = job.backend.mesh is None and job.device != default_device()
     with jax.default_device(job.device) if alone else contextlib.nullcontext():
         work = zip(parts.jobs, plans, stores, strict=True)
-        outcomes = [_run(*each, checkpoint_every, progress) for each in work]
+        outcomes = [_run(*each, gradient, checkpoint_every, progress) for each in work]
         return Run.of(job, parts.combined(outcomes))
 
 
-def _run(job: Job, plan: Plan, store: Any, every: int | None, progress: bool | None) -> Outcome:
+def _run(
+    job: Job, plan: Plan, store: Any, gradient: bool, every: int | None, progress: bool | None
+) -> Outcome:
     if isinstance(job.circuit, AllToAll):
         return run_sizes(job, progress)
     if job.bond is None:
         return run_exactly(job, plan, store, every, progress)
-    return run_truncated(job, store, every, progress)
+    return run_truncated(job, gradient, store, every, progress)

@@ -24,6 +24,7 @@ from ..mps.leg import Leg
 from ..mps.line import Line
 from ..mps.questions import Answer, Question
 from ..mps.routing import Route, Router
+from ..mps.snapshots import copies, grouping, noted, row
 from ..mps.start import conversions, from_operator, from_product, from_weights, refitted
 from ..mps.state import MatrixProduct
 from ..mps.tables import make_tables
@@ -109,21 +110,29 @@ def _in_step(
 
 
 @eqx.filter_jit
-def _scan(leg: Leg, chains: Pair, questions: list[Question]) -> tuple[Pair, Any]:
-    """The whole run as one loop, for when it is traced. It gives the answers at every time."""
+def _scan(
+    leg: Leg, chains: Pair, questions: list[Question], gradient: bool
+) -> tuple[tuple[Pair, Chain | None], Any]:
+    """The whole run as one loop, for when it is traced.
+
+    It gives the last chains, the snapshots that a ``gradient`` needs, and all times' answers.
+    """
     route, bare = leg.route, dataclasses.replace(leg, chain=None, route=None)
 
-    def advance(k: Array, chains: Pair) -> Pair:
+    def advance(k: Array, state: Any) -> Any:
         assert route is not None
-        program = jax.tree.map(lambda x: x[k], route.sweeps)
-        return bare.swept(chains[0], program), bare.swept(chains[1], program)
+        (fine, coarse), kept, program = *state, row(route.sweeps, k)
+        kept = kept and noted(kept, route, k, fine)
+        return (bare.swept(fine, program), bare.swept(coarse, program)), kept
 
-    def layer(chains: Pair, span: Array) -> tuple[Pair, Any]:
-        chains = chains if route is None else jax.lax.fori_loop(span[0], span[1], advance, chains)
-        return chains, [_answers(chain, questions) for chain in chains]
+    def layer(state: Any, span: Array) -> tuple[Any, Any]:
+        state = state if route is None else jax.lax.fori_loop(span[0], span[1], advance, state)
+        return state, [_answers(chain, questions) for chain in state[0]]
 
     ends = jnp.zeros(1, int) if route is None else route.ends
-    return jax.lax.scan(layer, chains, jnp.stack([jnp.append(ends[:1], ends[:-1]), ends], 1))
+    kept = copies(chains[0], grouping(route)[1]) if gradient and route is not None else None
+    spans = jnp.stack([jnp.append(ends[:1], ends[:-1]), ends], 1)
+    return jax.lax.scan(layer, (chains, kept), spans)
 
 
 @eqx.filter_jit
@@ -179,7 +188,7 @@ def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
 
 
 def run_truncated(
-    job: Job, store: Checkpoint | None, every: int | None, progress: bool | None
+    job: Job, gradient: bool, store: Checkpoint | None, every: int | None, progress: bool | None
 ) -> Outcome:
     """The final weights, the records and their errors."""
     circuit, start, stop = job.circuit, job.initial, job.initial.time + job.steps
@@ -224,11 +233,9 @@ def run_truncated(
 
     if job.traced:
         leg = dataclasses.replace(leg, chain=chains[0], route=route, maps=maps)
-        past, fixed = (
-            _past(start, leg),
-            dataclasses.replace(leg, tables=jax.lax.stop_gradient(tables)),
-        )
-        chains, (fine, coarse) = _scan(fixed, chains, questions)
+        fixed = dataclasses.replace(leg, tables=jax.lax.stop_gradient(tables))
+        (chains, kept), (fine, coarse) = _scan(fixed, chains, questions, gradient)
+        past = _past(start, dataclasses.replace(leg, snapshots=kept))
         fine = differentiable(fine, questions, past, True)
         return Outcome(
             state(chains, fine[0].exponent[-1], stop, past),
@@ -241,8 +248,8 @@ def run_truncated(
         for time, (chains, answers) in enumerate(steps, start.time):
             weights = state(chains, answers[0][0].exponent, time)
             if time > start.time or not records:
-                row = _row(observables, line, answers)
-                records.append({name: np.asarray(value)[None] for name, value in row.items()})
+                found = _row(observables, line, answers)
+                records.append({name: np.asarray(value)[None] for name, value in found.items()})
             if store and time > start.time and (time % every == 0 or time == stop):
                 store.write(weights, joined(records))
             bar.update(int(time > start.time))

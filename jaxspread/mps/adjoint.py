@@ -1,11 +1,9 @@
 """Derivatives of a chain's answers, from the observable run backwards as a second chain.
 
-No decomposition is differentiated. The forward states are computed again, from snapshots that
-lie about the square root of the number of sweeps apart.
+No decomposition is differentiated. The forward states are computed again, from snapshots.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,9 +15,11 @@ from jax import Array
 from ..weights.initial import Operator, Product
 from ..weights.tensor import Weights
 from .chain import Chain, Sweep, Tables, einsum, sweep
-from .dual import as_dual, as_functional, identity_value, summed, table_slopes
+from .dual import as_dual, as_functional, identity_value, summed
 from .leg import Leg
+from .overlap import table_slopes
 from .questions import Answer, Functional, Question
+from .snapshots import copies, grouping, replayed, row, snapshots_of
 from .start import canonical, slopes_at_start
 from .tables import adjoint_tables
 
@@ -43,10 +43,6 @@ Asked = Sequence[tuple[Question, Answer, Array]]
 """Questions with their answers and the cotangents of those."""
 
 
-def _row(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x)[index], tree)
-
-
 def _sources(chain: Chain, asked: Asked) -> list[Functional]:
     return [question.source(chain, answer, cotangent) for question, answer, cotangent in asked]
 
@@ -60,51 +56,36 @@ def _pull_leg(
     """
     line, route = leg.line, leg.route
     slopes = jax.tree.map(jnp.zeros_like, leg.tables)
-    first = _sources(leg.chain, [(question, *_row(rest, 0)) for question, *rest in each])
+    first = _sources(leg.chain, [(question, *row(rest, 0)) for question, *rest in each])
     if route is None:
         return slopes, [*later, *_sources(leg.chain, last), *first]
     count, bond = len(route.sweeps.low), leg.chain.cores.shape[-1]
-    size, dtype = math.isqrt(count), leg.chain.cores.dtype
-    backwards, groups = adjoint_tables(leg.tables, line, leg.single_counts), -(-count // size)
+    (size, groups), dtype = grouping(route), leg.chain.cores.dtype
+    backwards = adjoint_tables(leg.tables, line, leg.single_counts)
     times = (
         jnp.zeros(count, route.ends.dtype)
         .at[route.ends[1:] - 1]
         .set(jnp.arange(1, len(route.ends), dtype=route.ends.dtype))
     )
+    snapshots, room = snapshots_of(leg, route), copies(leg.chain, size + 1)
 
-    def replay(chain: Chain, start: Array, kept: int) -> tuple[Chain, Chain]:
-        """The chain after one group of sweeps, and the first ``kept`` chains on the way."""
+    def replay(group: Any, room: Chain) -> tuple[Chain, Any]:
+        length = jnp.minimum(size, count - group * size)
+        return replayed(leg, route, row(snapshots, group), group * size, length, room), length
 
-        def advance(k: Array, state: tuple[Chain, Chain]) -> tuple[Chain, Chain]:
-            chain = leg.swept(state[0], _row(route.sweeps, start + k))
-            return chain, jax.tree.map(
-                lambda x, y: x.at[k + 1].set(y) if kept else x, state[1], chain
-            )
-
-        chains = jax.tree.map(lambda x: jax.lax.broadcast(x, (kept,)), chain)
-        return jax.lax.fori_loop(0, jnp.minimum(size, count - start), advance, (chain, chains))
-
-    def snapshot(chain: Chain, start: Array) -> tuple[Chain, Chain]:
-        return replay(chain, start, 0)[0], chain
-
-    starts = size * jnp.arange(groups)
-    before_last, snapshots = jax.lax.scan(
-        snapshot, jax.tree.map(jnp.asarray, leg.chain), starts[:-1]
-    )
-    snapshots = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), snapshots, before_last)
     window = route.sweeps.low[-1], route.sweeps.high[-1], leg.chain.reverse != bool(count % 2)
     dual = Chain(jnp.zeros(leg.chain.cores.shape, dtype), jnp.zeros((), dtype), *window)
     if later or last:
-        final = replay(before_last, starts[-1], 0)[0] if last else dual
+        final = row(*replay(groups - 1, room)) if last else dual
         incoming = [as_dual(source, line) for source in (*later, *_sources(final, last))]
         dual = canonical(summed(None, incoming, final, line), line, bond)
 
     def undo(index: Array, before: Chain, after: Chain, state: Any) -> Any:
         dual, slopes, removed = state
         time, live = times[index], times[index] > 0
-        rows = [(q, _row(answer, time), live * cotangent[time]) for q, answer, cotangent in each]
+        rows = [(q, row(answer, time), live * cotangent[time]) for q, answer, cotangent in each]
         sources = _sources(after, rows)
-        program: Sweep = _row(route.sweeps, index)
+        program: Sweep = row(route.sweeps, index)
         if leg.identity is not None:
             # Noise spares the identity string, whose value would soon outweigh all that matters.
             value = identity_value(dual, line)
@@ -114,25 +95,25 @@ def _pull_leg(
             dual, [as_dual(f, line) for f in sources], after._replace(reverse=before.reverse), line
         )
         slopes = table_slopes(slopes, before, total, program, leg)
-        total = sweep(total, _row(route.idle, index), backwards, leg.kinds)
+        total = sweep(total, row(route.idle, index), backwards, leg.kinds)
         return (
-            sweep(total, _row(route.undone, index), backwards, leg.kinds, bond),
+            sweep(total, row(route.undone, index), backwards, leg.kinds, bond),
             slopes,
             removed,
         )
 
-    def undo_group(state: Any, group: tuple[Chain, Array]) -> tuple[Any, None]:
-        (chain, start), length = group, jnp.minimum(size, count - group[1])
-        chains = replay(chain, start, size + 1)[1]
+    def undo_group(done: Array, state: Any) -> Any:
+        group = groups - 1 - done
+        chains, length = replay(group, state[0])
 
         def step(k: Array, state: Any) -> Any:
             k = length - 1 - k
-            return undo(start + k, _row(chains, k), _row(chains, k + 1), state)
+            return undo(group * size + k, row(chains, k), row(chains, k + 1), state)
 
-        return jax.lax.fori_loop(0, length, step, state), None
+        return chains, jax.lax.fori_loop(0, length, step, state[1])
 
-    state = dual, slopes, jnp.zeros((), dtype)
-    (dual, slopes, removed), _ = jax.lax.scan(undo_group, state, (snapshots, starts), reverse=True)
+    state = room, (dual, slopes, jnp.zeros((), dtype))
+    dual, slopes, removed = jax.lax.fori_loop(0, groups, undo_group, state)[1]
     if leg.identity is not None:
         first.append(identity_value(dual, line)._replace(right=removed[None], exponent=0 * removed))
     return slopes, [as_functional(dual, line), *first]

@@ -11,7 +11,8 @@ from .routing import Route
 
 class Leg(eqx.Module):
     """``route`` is None for a run of no layers. ``identity`` is the weight of the identity string
-    if there is noise, and ``maps`` made ``chain`` from the end of the leg before."""
+    if there is noise, and ``maps`` made ``chain`` from the end of the leg before. ``snapshots``
+    are the chains that the run kept for a derivative, if any."""
 
     chain: Any
     tables: Tables
@@ -21,6 +22,7 @@ class Leg(eqx.Module):
     line: Line = eqx.field(static=True)
     kinds: tuple[Kind, ...] = eqx.field(static=True)
     single_counts: tuple[int, ...] = eqx.field(static=True)
+    snapshots: Chain | None = None
 
     def swept(self, chain: Chain, program: Sweep) -> Chain:
         """A chain after one sweep of this run's gates."""

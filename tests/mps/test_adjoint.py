@@ -44,6 +44,8 @@ def test_the_reference_derivative_and_haar_gates():
     both = jax.jit(jax.value_and_grad(otoc, (0, 1)))
     value, (_, slope) = both(1.0, 0.6)
     assert_close([value, slope], [0.57244884, -3.400433], 1e-6)
+    # A jit inside the derivative hides it from the run, which then keeps no snapshots.
+    assert_close(jax.grad(jax.jit(otoc), 1)(1.0, 0.6), slope, 1e-12)
     # At Haar all but a few singular values vanish. The difference is one-sided.
     values = [both(k * 1e-3, 0.6)[0] for k in range(4)]
     assert_close(both(0.0, 0.6)[1], [np.dot([-11, 18, -9, 2], values) / 6e-3, 0], 1e-6)
