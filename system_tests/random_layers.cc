@@ -67,7 +67,8 @@ void try_layer(const Loops<T>& loops, int seed) {
         const int turns = a * (p / 3) + 2 * (a / 3) * p + a / 9 * (p / 27) + 2 * (a / 27) * (p / 9);
         const int phase = n == 81 ? turns % 3 : __builtin_parity(a & ((p & 5) << 1 | (p & 10) >> 1));
         T entry = kind < 2 ? random() % 100 / T(50) : (phase + (a == p) + 1) / T(kind == 2 ? 2 : 2 + p);
-        if (n == 4 && kind == 2) entry = 1 + (a == p);  // It treats two binary sites alike.
+        // These treat two binary sites alike, and opposite phases alike.
+        if (kind == 2 && n != 16 && seed % 2) entry = 1 + (a == p) + (n == 81 && phase) / T(2);
         matrices.push_back(kind > 0 && (a == 0 || p == 0) ? a == p : entry / n);
       }
     }

@@ -8,6 +8,7 @@ from cases import seeded
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxspread as js
 from jaxspread.kernels import host, native, planner, rotating
 from jaxspread.kernels.backend import Backend
 from jaxspread.kernels.sequence import Gates
@@ -75,6 +76,18 @@ def test_binary_gates_that_treat_their_sites_alike_match_numpy(stay, hop):
         values[:] = state.reshape(4, -1)
         host.fused(values, gates, False, build)
         np.testing.assert_allclose(values.ravel(), expected.ravel(), rtol=1e-13)
+
+
+@pytest.mark.parametrize("gates", [js.Poisson(0.6, 3), js.Brownian(0.3, 3)])
+def test_invariant_qutrit_gates_match_numpy(gates):
+    matrix, sites = np.asarray(gates.transition()), ((0, 1), (3, 2), (1, 2), (4, 0))
+    state = expected = np.random.default_rng(0).random((9,) * 5)
+    for gate in sites:
+        expected = reference.apply_gate(expected, matrix, gate)
+    for build in native.instruction_sets():
+        values = state.reshape(81, -1).copy()
+        host.fused(values, Gates((9,) * 5, sites, matrix.ravel(), np.zeros(4, int)), False, build)
+        np.testing.assert_allclose(values.ravel(), expected.ravel(), rtol=1e-14)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(2, 1), (4, 1), (1, 2), (2, 2), (1, 1)])

@@ -66,6 +66,17 @@ bool pack_fourier(const T* w, std::vector<T>& packed) {
   return true;
 }
 
+// Whether, up to rounding, no output has a sine and all have the coefficients of the first.
+template <typename T>
+bool is_cosine(const std::vector<T>& packed) {
+  for (int k = 5; k < 5 * 81; ++k) {
+    const T common = k % 5 == 4 ? 0 : packed[5 + k % 5];
+    const double slack = 4 * std::numeric_limits<T>::epsilon() * (fabs(common) + fabs(packed[7]));
+    if (!(fabs(packed[k] - common) <= slack)) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 template <typename T>
@@ -75,7 +86,9 @@ Gate<T> prepare_gate(const T* w, Index size, std::vector<T>& storage) {
     const bool uniform = std::equal(storage.begin() + 6, storage.end(), storage.begin() + 3);
     return {uniform ? Form::kUniform : Form::kWalsh, size, 1, storage.data()};
   }
-  if (size == 81 && first && pack_fourier(w, storage)) return {Form::kFourier, size, 1, storage.data()};
+  if (size == 81 && first && pack_fourier(w, storage)) {
+    return {is_cosine(storage) ? Form::kCosine : Form::kFourier, size, 1, storage.data()};
+  }
   if (size == 4 && first) {
     storage = {w[5], w[6], w[7], w[9], w[10], w[11], w[13], w[14], w[15]};
     // With a negative coefficient, small weights would be differences of large ones.

@@ -1,22 +1,11 @@
 // Gates on vectors. Each function applies one gate at `count` successive positions; the
 // gate's own index advances by `stride`. Included by vector_loops.cc alone.
 #pragma once
-#include "work.h"
-
-#define UNROLL _Pragma("GCC unroll 16")
-#define INLINE inline __attribute__((always_inline))
+#include "vector_qutrits.h"
+#include "vector_tools.h"
 
 namespace jaxspread {
 namespace {
-
-// pointer + step, hidden from the optimiser. Left to itself, it keeps an address and a loaded
-// value for each of a gate's 16 entries, and runs out of both kinds of register.
-template <typename V>
-INLINE V* next(V* pointer, Index step) {
-  pointer += step;
-  asm volatile("" : "+r"(pointer));
-  return pointer;
-}
 
 template <int N, typename V, typename T>
 INLINE void multiply(V* x, int step, const T* w) {
@@ -104,71 +93,6 @@ void walsh(V* data, Index stride, Index count, const T* __restrict w) {
   }
 }
 
-// Joins three transforms of length N, which lie one after another, at the entries K to N - 1.
-template <typename T, int N, int K = 0, typename V>
-INLINE void join_thirds(V* h) {
-  constexpr T kHalf = 0.5, kSine = 0.86602540378443864676;
-  if constexpr (K == 0) {
-    const V sum = h[N] + h[2 * N], difference = h[N] - h[2 * N];
-    h[N] = h[0] - sum * kHalf, h[2 * N] = difference * kSine, h[0] += sum;
-  } else if constexpr (leads(K)) {
-    constexpr int kOpposite = negated(K);
-    V *re = h + K, *im = h + kOpposite;
-    const V re_sum = re[N] + re[2 * N], re_difference = re[N] - re[2 * N];
-    const V im_sum = im[N] + im[2 * N], im_difference = im[N] - im[2 * N];
-    const V re_mid = re[0] - re_sum * kHalf, im_mid = im[0] - im_sum * kHalf;
-    re[0] += re_sum, im[0] += im_sum;
-    re[N] = re_mid - im_difference * kSine, im[2 * N] = im_mid + re_difference * kSine;
-    re[2 * N] = re_mid + im_difference * kSine, im[N] = im_mid - re_difference * kSine;
-  }
-  if constexpr (K + 1 < N) join_thirds<T, N, K + 1>(h);
-}
-
-struct QutritPair {
-  int index, opposite, real, imaginary;
-};
-
-// Each pair of opposite labels once, with the places of the transform entry that both need.
-struct QutritPairs {
-  QutritPair all[40] = {};
-  constexpr QutritPairs() {
-    for (int p = 1, k = 0; p < 81; ++p) {
-      if (leads(dual(p))) all[k++] = {p, negated(p), dual(p), negated(dual(p))};
-    }
-  }
-};
-
-template <typename V, typename Entry, typename T>
-INLINE void fourier_at(Entry entry, const T* __restrict w) {
-  static constexpr QutritPairs kPairs;
-  V h[81];
-  for (int third = 0; third < 81; third += 27) {
-    for (int ninth = third; ninth < third + 27; ninth += 9) {
-      V x[9];
-      UNROLL for (int a = 0; a < 9; ++a) x[a] = entry(ninth + a);
-      if (ninth == 0) x[0] = V{};
-      UNROLL for (int a = 0; a < 9; a += 3) join_thirds<T, 1>(x + a);
-      join_thirds<T, 3>(x);
-      UNROLL for (int a = 0; a < 9; ++a) h[ninth + a] = x[a];
-    }
-    join_thirds<T, 9>(h + third);
-  }
-  join_thirds<T, 27>(h);
-  const V total = h[0];
-  for (const QutritPair& pair : kPairs.all) {
-    V &first = entry(pair.index), &second = entry(pair.opposite);
-    const V x = first, y = second, re = h[pair.real], im = h[pair.imaginary];
-    const T *u = w + 5 * pair.index, *v = w + 5 * pair.opposite;
-    first = total * u[2] + re * u[3] + im * u[4] + y * u[1] + x * u[0];
-    second = total * v[2] + re * v[3] - im * v[4] + x * v[1] + y * v[0];
-  }
-}
-
-template <typename V, typename T>
-void fourier(V* data, Index stride, Index count, const T* __restrict w) {
-  for (V* at = data; at < data + count; ++at) fourier_at<V>([=](int a) -> V& { return at[a * stride]; }, w);
-}
-
 template <int Width, typename V, typename T>
 INLINE void general_at(V* at, Index stride, Index size, const T* blocks, V* x) {
   for (Index a = 0; a < size; ++a) {
@@ -211,6 +135,8 @@ INLINE void apply_gate(const Gate<T>& gate, V* data, Index stride, Index count, 
       return walsh<true>(data, stride, count, w);
     case Form::kFourier:
       return fourier(data, stride, count, w);
+    case Form::kCosine:
+      return cosine(data, stride, count, w);
     case Form::kTriple:
     case Form::kMirror:
       return small<3>(data + stride, stride, count, w);

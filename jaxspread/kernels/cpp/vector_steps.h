@@ -95,10 +95,6 @@ void gathered_step(const Step<T>& step, char* data, V* scratch) {
 }
 
 // Calls body(Constant<N>) for N = size, if that is from `Low` to `High`.
-template <int N>
-struct Constant {
-  static constexpr int value = N;
-};
 template <int Low, int High, typename Body>
 INLINE bool with_size(Index size, Body body) {
   if (size == Low) return body(Constant<Low>{}), true;
@@ -130,6 +126,8 @@ void apply_step(const Step<T>& step, char* data, V* scratch) {
       return each([&](char* here) { walsh_at<false, V>(entry(here), gate.coefficients); });
     case Form::kFourier:
       return each([&](char* here) { fourier_at<V>(entry(here), gate.coefficients); });
+    case Form::kCosine:
+      return each([&](char* here) { cosine_at<V>(entry(here), gate.coefficients); });
     case Form::kGeneral:
       auto dense = [&](auto n) { dense_step<decltype(n)::value, kOutputBlock, V>(step, data); };
       if (!with_size<1, kOutputBlock>(gate.size - gate.first, dense)) gathered_step(step, data, scratch);

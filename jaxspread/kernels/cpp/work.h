@@ -19,6 +19,7 @@ enum class Form {
   kWalsh,    // 16x16 in Walsh-Hadamard form: three coefficients for each output.
   kUniform,  // The same, with equal coefficients for all outputs.
   kFourier,  // 81x81 in Fourier form: five coefficients for each output.
+  kCosine,   // The same, with equal coefficients for all outputs and no sine.
 };
 
 // A pair of qutrit labels is four digits modulo 3. This negates each of them.
