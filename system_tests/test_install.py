@@ -63,7 +63,7 @@ def test_one_wheel_serves_the_oldest_and_the_newest_jax(source, home):
         assert {"py.typed", "LICENSE"} <= {Path(name).name for name in archive.namelist()}
     install(home, wheel, *LOCKED)
     assert kernel_of_validate(home) == "native"
-    oldest = re.search(r'"jaxlib==([0-9.]+)"', (ROOT / "pyproject.toml").read_text())[1]
+    oldest = re.search(r'"jaxlib==([0-9.]+)', (ROOT / "pyproject.toml").read_text())[1]
     assert f'"jax>={oldest}"' in (ROOT / "pyproject.toml").read_text()
     install(home, f"jax=={oldest}", f"jaxlib=={oldest}")
     assert kernel_of_validate(home) == "native"
