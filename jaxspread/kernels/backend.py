@@ -168,12 +168,15 @@ class Backend:
         rows, columns = sharded.over_rows(local, self.mesh, ROWS)(state)
         return self.replicate((rows, columns.reshape(self.devices, -1).sum(0)))
 
-    def spread(self, state: Any, *tables: Any) -> Any:
-        """`xla.spread` from a state that each device has whole, to one that they share."""
+    def spread(self, state: Any, *tables: Any, room: np.ndarray | None = None) -> Any:
+        """`xla.spread` from a state that each device has whole, to one that they share.
+
+        On the host, the native kernel writes into ``room`` if there is one.
+        """
         if isinstance(state, np.ndarray) and self.mesh is None:
-            return (
-                host.spread(state, tables, self.build) if self.build else xla.spread(state, *tables)
-            )
+            if self.build is None:
+                return xla.spread(state, *tables)
+            return host.spread(state, tables, self.build, room)
 
         def local(state: Any, rows: Array, columns: Array, *shares: Array) -> Array:
             if self.build is None:

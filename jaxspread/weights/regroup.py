@@ -67,10 +67,8 @@ def regroup(
         values = _by_products(values, old.levels, new.levels, source)
         return target.share(jnp.copy(values).reshape(new.shape))
     merged, tables = _spreading(old, new)
-    values = _by_products(values, old.levels, merged.levels, source).reshape(merged.shape)
-    if room is not None and target.build is not None:
-        return host.spread(values, tables, target.build, room)
-    return target.spread(values, *tables)
+    values = _by_products(values, old.levels, merged.levels, source)
+    return target.spread(values.reshape(merged.shape), *tables, room=room)
 
 
 @functools.lru_cache(16)
