@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c requirements.lock
 SOURCES := pyproject.toml requirements.lock CMakeLists.txt $(wildcard jaxspread/kernels/cpp/*)
 
-.PHONY: run test lint gpu-check sanitize install-check benchmark figures figures-quick \
+.PHONY: run test lint gpu-check sanitize api-check install-check benchmark figures figures-quick \
 	notebooks notebooks-check docs lock
 .PRECIOUS: $(VENV)/with-%
 
@@ -31,6 +31,9 @@ gpu-check:
 
 sanitize: $(VENV)/with-test
 	$(BIN)/pytest -q system_tests/test_sanitizers.py
+
+api-check: $(VENV)/with-test $(VENV)/with-checks
+	$(BIN)/pytest -q system_tests/test_api.py
 
 install-check: $(VENV)/with-test $(VENV)/with-checks
 	$(BIN)/pytest -q system_tests/test_install.py

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxspread as js
+from jaxspread.checks import forget_failed_checks
 
 os.environ.update(MPLBACKEND="agg", JAXSPREAD_CACHE="off")
 jax.config.update("jax_enable_x64", True)
@@ -27,10 +28,18 @@ def _release_compiled_programs():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _end_on_a_good_callback():
-    """At exit JAX prints the error of the last program with a callback, even one a test caught."""
+def _forget_errors_that_tests_caught():
     yield
-    jax.jit(lambda: jax.debug.callback(lambda: None))()
+    forget_failed_checks()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, default=32, help="random cases for the seeded tests")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.function.__name__ == "test_a_random_case":
+        metafunc.parametrize("seed", range(metafunc.config.getoption("cases")))
 
 
 def _enter(namespace):

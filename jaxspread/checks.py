@@ -12,6 +12,7 @@ from jax import Array
 from jax.core import Tracer
 
 from .exporting import portable
+from .precision import default_float
 
 T = TypeVar("T")
 
@@ -75,6 +76,15 @@ def enforce(value: T, problems: Iterable[Problem]) -> T:
     return eqx.combine(arrays, rest)
 
 
+def forget_failed_checks() -> None:
+    """Keep JAX from printing, at exit, the error of a run-time check that has been handled.
+
+    It waits there for the last program with a callback on each device, so each gets a new one.
+    """
+    for device in jax.local_devices():
+        jax.jit(lambda x: jax.debug.callback(lambda _: None, x))(jax.device_put(0, device))
+
+
 def integer(name: str, value: Any, minimum: int) -> int:
     """``value`` as an int, if it is a whole number of at least ``minimum``."""
     if isinstance(value, np.ndarray | Array) and not is_traced(value) and value.ndim == 0:
@@ -90,29 +100,6 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
-
-
-def default_float() -> np.dtype:
-    """float64 if the user has switched it on, else float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def float_type(dtype: Any) -> np.dtype:
-    """The precision of a run. None follows JAX's own switch."""
-    if dtype is None:
-        return default_float()
-    try:
-        found = np.dtype(dtype)
-    except TypeError:
-        found = None
-    if found is None or found not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
-    if found.itemsize > default_float().itemsize:
-        raise ValueError(
-            "float64 is switched off in JAX: call jax.config.update('jax_enable_x64', True) "
-            "first, or ask for float32"
-        )
-    return found
 
 
 def parameter(name: str, value: Any, ndim: int | None = 0, *, complex_ok: bool = False) -> Array:
@@ -133,19 +120,6 @@ def parameter(name: str, value: Any, ndim: int | None = 0, *, complex_ok: bool =
         return jnp.asarray(array)
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)
-
-
-def require_precision(part: Any) -> None:
-    """Refuse parameters that were rounded to float32 before float64 was switched on.
-
-    Results would have the type float64 and seven right digits, and lose weight in each layer.
-    """
-    types = {leaf.dtype for leaf in jax.tree.leaves(part) if isinstance(leaf, Array)}
-    if default_float() == np.float64 and types & {np.dtype("float32"), np.dtype("complex64")}:
-        raise ValueError(
-            f"this {type(part).__name__} holds float32 parameters, but float64 is on; make it "
-            "again, after jax.config.update('jax_enable_x64', True)"
-        )
 
 
 def on_host(tree: T) -> T:

@@ -1,6 +1,7 @@
 """The lattices of processors, and any other coupling map."""
 
 import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,46 +19,66 @@ _SYCAMORE = ((5, 6), (4, 7), (3, 8), (2, 9), (1, 9), (0, 8), (1, 7), (2, 6), (3,
 _BROKEN = (2, 3)
 
 
-def _read_edges(edges: Any) -> tuple[list[Edge], int]:
-    """Each edge once, as it was first given; and the number of sites."""
-    nodes: Any = ()
-    if hasattr(edges, "get_edges"):  # Qiskit's CouplingMap.
-        edges, nodes = edges.get_edges(), range(edges.size())
-    elif hasattr(edges, "adj") and hasattr(edges, "nodes"):  # A graph of NetworkX.
-        edges, nodes = edges.edges(), edges.nodes
-    if isinstance(edges, str) or not hasattr(edges, "__iter__"):
+class Edges(list[Edge]):
+    """A list of pairs. ``sites`` are the qubits that its source declares, with or without edges."""
+
+    sites: Sequence[int] = ()
+
+
+def _site_number(site: Any) -> int | None:
+    site = site.item() if getattr(site, "shape", None) == () else site
+    whole = isinstance(site, numbers.Real) and not isinstance(site, bool) and float(site) % 1 == 0
+    return int(float(site)) if whole and float(site) >= 0 else None
+
+
+def _pairs_and_nodes(graph: Any) -> tuple[Iterable[Any], Iterable[Any]]:
+    if hasattr(graph, "get_edges"):  # Qiskit's CouplingMap.
+        return graph.get_edges(), graph.physical_qubits
+    if hasattr(graph, "edge_list") and hasattr(graph, "node_indices"):  # A graph of rustworkx.
+        return graph.edge_list(), graph.node_indices()
+    if hasattr(graph, "adj") and hasattr(graph, "nodes"):  # A graph of NetworkX.
+        return graph.edges(), graph.nodes
+    if hasattr(graph, "__array__"):  # np.loadtxt gives a single edge with one axis only.
+        return np.atleast_2d(np.asarray(graph)).tolist(), ()
+    if isinstance(graph, str) or not hasattr(graph, "__iter__"):
         raise ValueError(
-            f"edges must be pairs, a NetworkX graph or a CouplingMap, got {edges!r:.60}"
+            "edges must be pairs, a graph of NetworkX or rustworkx, or a CouplingMap; got "
+            f"{graph!r:.60}"
         )
+    return graph, graph.sites if isinstance(graph, Edges) else ()
 
-    def is_site(site: Any) -> bool:
-        return isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0
 
+def _read_graph(graph: Any) -> tuple[list[Edge], list[int]]:
+    """Each edge once, as it was first given; and the qubits in ascending order."""
+    edges, nodes = _pairs_and_nodes(graph)
     found: dict[frozenset[int], Edge] = {}
     for edge in edges:
-        if not hasattr(edge, "__len__") or len(edge) != 2 or not all(map(is_site, edge)):
+        a, b = (
+            map(_site_number, edge) if hasattr(edge, "__len__") and len(edge) == 2 else [None] * 2
+        )
+        if a is None or b is None:
             raise ValueError(
                 f"the edge {edge!r:.60} is not a pair of site numbers from 0 up; for a graph, "
                 "use networkx.convert_node_labels_to_integers"
             )
-        a, b = map(int, edge)
         if a == b:
             raise ValueError(f"the edge {(a, b)} joins a site to itself; remove it")
         found.setdefault(frozenset((a, b)), (a, b))
     if not found:
         raise ValueError("there are no edges; give at least one pair, such as [(0, 1)]")
-    if strays := [node for node in nodes if not is_site(node)]:
+    if strays := [node for node in nodes if _site_number(node) is None]:
         raise ValueError(f"the node {strays[0]!r:.60} is not a site number from 0 up")
-    return list(found.values()), 1 + max(*map(max, found), *map(int, nodes), 0)
+    return list(found.values()), sorted(set(map(int, nodes)).union(*found))
 
 
-def _drawing(edges: list[Edge], sites: int) -> np.ndarray | None:
+def drawing(edges: list[Edge], qubits: list[int]) -> np.ndarray | None:
     """Positions whose distances follow those along the edges, by classical scaling."""
     import scipy.sparse.csgraph
 
-    if sites > _MOST_DRAWN:
+    if (sites := len(qubits)) > _MOST_DRAWN:
         return None
-    graph = scipy.sparse.csr_matrix((np.ones(len(edges)), np.transpose(edges)), (sites, sites))
+    ends = np.searchsorted(qubits, np.transpose(edges))
+    graph = scipy.sparse.csr_matrix((np.ones(len(edges)), ends), (sites, sites))
     hops = scipy.sparse.csgraph.shortest_path(graph, directed=False, unweighted=True)
     squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(0) + squares.mean(1)[:, None] - squares.mean()
@@ -70,19 +91,24 @@ def from_coupling_map(
 ) -> Circuit:
     """A circuit with a gate on every edge, in as few layers as the colouring finds.
 
-    ``edges`` is a list of pairs, a NetworkX graph or Qiskit's ``CouplingMap``. An edge that is
-    listed both ways counts once, and its first site gets the gate's first leg. The layers do not
-    depend on the order of the edges; a list of ensembles follows that order. Without
-    ``positions``, plots place the sites by their distances in the graph.
+    ``edges`` is a list or array of pairs, a graph of NetworkX or rustworkx, or Qiskit's
+    ``CouplingMap``. An edge that is listed both ways counts once, and its first site gets the
+    gate's first leg. The layers do not depend on the order of the edges; a list of ensembles
+    follows that order. Without ``positions``, plots place the sites by their distances.
 
+    Sites keep their numbers. A number that the graph does not have is no qubit, while a node with
+    no edge is an idle one.
+
+    >>> js.from_coupling_map(js.Haar(), [(17, 10), (10, 11)]).qubits
+    [10, 11, 17]
     >>> js.from_coupling_map(js.Haar(), [(0, 1), (1, 0), (1, 2), (1, 3)]).period
     3
     """
-    edges, sites = _read_edges(edges)
-    layers = with_gates(gates, colour_edges(edges, site_count(sites)), edges)
-    return Circuit(
-        sites, layers, noise, None, _drawing(edges, sites) if positions is None else positions
-    )
+    edges, qubits = _read_graph(edges)
+    sites = site_count(qubits[-1] + 1)
+    layers = with_gates(gates, colour_edges(edges, sites), edges)
+    positions = drawing(edges, qubits) if positions is None else positions
+    return Circuit(sites, layers, noise, None, positions, absent=set(range(sites)) - set(qubits))
 
 
 def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCDAB") -> Circuit:
@@ -90,7 +116,12 @@ def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCD
 
     Sites are numbered row by row in Cirq's coordinates. ``pattern`` names the couplers of each
     layer: A to D as in Cirq's ``GRID_STAGGERED_PATTERN``, E to H as in its aligned one.
-    A list of ensembles follows the bonds in ascending order.
+    A list of ensembles follows the bonds in ascending order. Operators may name ``GridQubit``s.
+
+    A state meets the pattern in the laboratory's order. An operator meets layer 1 first too, but
+    under ``U† O U`` that is the *last* layer in the laboratory, so the order is reversed. For an
+    experiment of T layers that begins with A, give an operator
+    ``pattern=("ABCDCDAB" * T)[:T][::-1]``.
 
     >>> chip = js.sycamore(js.Haar())
     >>> chip.sites, len(chip.edges), chip.period
@@ -110,7 +141,8 @@ def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCD
     layers = [couplers[letter] for letter in pattern]
     bonds = sorted({bond for layer in layers for bond in layer})
     positions = [(c, -r) for r, c in site]
-    return Circuit(len(site), with_gates(gates, layers, bonds), noise, None, positions)
+    layers = with_gates(gates, layers, bonds)
+    return Circuit(len(site), layers, noise, None, positions, coordinates=site)
 
 
 def heavy_hex(gates: Gates, rows: int, columns: int, noise: Noise | None = None) -> Circuit:

@@ -1,16 +1,18 @@
 """Layers of gates that repeat."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..checks import enforce, integer, is_traced, require_precision
+from ..checks import enforce, integer, is_traced
 from ..ensembles.adjoint import Adjoint
 from ..ensembles.base import Ensemble, as_ensemble
 from ..ensembles.single_site import as_site_gates
+from ..paulis.sites import SiteNames
+from ..precision import require_precision
 from .diagram import diagram
 from .noise import Noise
 
@@ -26,6 +28,9 @@ class Circuit(eqx.Module):
     gate is drawn afresh. An ensemble object that is used on several bonds is stored once in
     ``ensembles``, so its gradient is the sum over those bonds. Plots lay the sites out by
     ``shape``, or at ``positions``, an (x, y) for each site.
+
+    The numbers in ``absent`` are no qubits: they keep their columns in the records, but count in
+    no result. ``coordinates`` gives each site the (row, column) of a Cirq ``GridQubit``.
 
     >>> js.Circuit(4, [[(js.Haar(), 0, 1), (js.Poisson(0.5), 3, 2)], [(js.Haar(), 1, 2)]])
     Circuit: 4 sites, q = 2, repeats after 2 layers
@@ -43,6 +48,8 @@ class Circuit(eqx.Module):
     bonds: tuple[Layer, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     positions: tuple[tuple[float, ...], ...] | None = eqx.field(static=True, default=None)
+    absent: tuple[int, ...] = eqx.field(static=True, default=())
+    coordinates: tuple[tuple[int, int], ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -51,9 +58,14 @@ class Circuit(eqx.Module):
         noise: Noise | None = None,
         shape: Sequence[int] | None = None,
         positions: Any = None,
+        *,
+        absent: Iterable[int] = (),
+        coordinates: Iterable[Sequence[int]] | None = None,
     ) -> None:
         self.sites = integer("sites", sites, 2)
-        self.positions = _read_positions(positions, self.sites)
+        self.absent = tuple(sorted({integer("an absent site", site, 0) for site in absent}))
+        self.positions = _read_positions(positions, self.sites, self.qubits)
+        self.coordinates = None if coordinates is None else tuple((r, c) for r, c in coordinates)
         self.shape = (
             (self.sites,) if shape is None else tuple(integer("a side", n, 1) for n in shape)
         )
@@ -71,11 +83,15 @@ class Circuit(eqx.Module):
             raise ValueError("the circuit has no gates; give at least one (gates, site, site)")
         if len(dimensions) > 1:
             raise ValueError(f"all gates of a circuit need the same q, got q = {dimensions}")
+        gated = (site for layer in self.bonds for gate in layer for site in gate[1:])
+        if self.absent and (self.absent[-1] >= self.sites or set(self.absent).intersection(gated)):
+            raise ValueError(f"absent must list sites below {self.sites} that have no gate")
         if noise is not None:
             if not isinstance(noise, Noise):
                 raise ValueError(
                     f"noise must be a channel like js.Depolarizing(0.01), got {noise!r}"
                 )
+            noise = noise.on_sites(self.qubits, self.sites, dimensions[0]) if self.absent else noise
             noise.check_shape(self.sites, dimensions[0])
         self.noise = noise
 
@@ -83,6 +99,17 @@ class Circuit(eqx.Module):
     def q(self) -> int:
         """The dimension of each site."""
         return self.ensembles[0].q
+
+    @property
+    def qubits(self) -> list[int]:
+        """The numbers of the sites that exist: all below ``sites`` but the ``absent`` ones."""
+        return sorted(set(range(self.sites)).difference(self.absent))
+
+    @property
+    def site_names(self) -> SiteNames:
+        """The numbers and the coordinates that an operator may use."""
+        places = self.coordinates or (np.ndindex(*self.shape) if len(self.shape) == 2 else ())
+        return SiteNames(frozenset(self.absent), {(r, c): k for k, (r, c) in enumerate(places)})
 
     @property
     def period(self) -> int:
@@ -127,9 +154,10 @@ class Circuit(eqx.Module):
         return enforce(self, problems)
 
     def __repr__(self) -> str:
-        head = f"Circuit: {self.sites} sites, q = {self.q}, repeats after {self.period} layers"
+        count = self.sites - len(self.absent)
+        head = f"Circuit: {count} sites, q = {self.q}, repeats after {self.period} layers"
         noise = [] if self.noise is None else [f"noise: {type(self.noise).__name__}"]
-        return "\n".join([head, *diagram(self.sites, self.bonds, self.ensembles), *noise])
+        return "\n".join([head, *diagram(self.qubits, self.bonds, self.ensembles), *noise])
 
 
 _Found = dict[tuple[int, int], tuple[int, Ensemble, Any]]
@@ -157,23 +185,30 @@ def _read_layer(layer: Any, number: int, sites: int, found: _Found) -> Layer:
     return tuple(gates)
 
 
-def _read_positions(positions: Any, sites: int) -> tuple[tuple[float, ...], ...] | None:
+def _read_positions(
+    positions: Any, sites: int, qubits: list[int]
+) -> tuple[tuple[float, ...], ...] | None:
+    """They are given by site number, or in the order of the qubits. Absent sites lie at (0, 0)."""
     if positions is None:
         return None
+    table = np.zeros((sites, 2))
     try:
-        table = np.array([positions[site] for site in range(sites)], float)
+        by_number = isinstance(positions, Mapping) or len(positions) == sites
+        given = np.array([positions[site] for site in qubits] if by_number else positions, float)
     except (TypeError, ValueError, LookupError):
-        table = np.zeros(0)
-    if table.shape != (sites, 2) or len(positions) != sites or not np.isfinite(table).all():
-        raise ValueError(f"positions must give a finite (x, y) for each of {sites} sites")
-    return tuple((float(x), float(y)) for x, y in table.reshape(-1, 2))
+        given = np.zeros(0)
+    fits = given.shape == (len(qubits), 2) and len(positions) in (sites, len(qubits))
+    if not fits or not np.isfinite(given).all():
+        raise ValueError(f"positions must give a finite (x, y) for each of {len(qubits)} sites")
+    table[qubits] = given
+    return tuple(map(tuple, table.tolist()))
 
 
 class AllToAll(Circuit):
     """Each layer pairs the sites afresh at random. ``bonds`` holds one such pairing."""
 
-    def __init__(self, sites: int, layers: Any, *details: Any) -> None:
-        super().__init__(sites, layers, *details)
+    def __init__(self, sites: int, layers: Any, *details: Any, **more: Any) -> None:
+        super().__init__(sites, layers, *details, **more)
 
     def __repr__(self) -> str:
         noise = "" if self.noise is None else f"\nnoise: {type(self.noise).__name__}"

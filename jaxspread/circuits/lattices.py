@@ -28,14 +28,18 @@ def site_count(sites: int) -> int:
 def with_gates(
     gates: Gates, layers: Sequence[Sequence[Edge]], order: Sequence[Edge]
 ) -> list[list[tuple[Any, ...]]]:
-    """Layers of bonds with their ensembles. A list of those follows the bonds in ``order``."""
+    """Layers of bonds with their ensembles.
+
+    A list of those follows the bonds in ``order``. A mapping's key gives the gate its direction.
+    """
     if isinstance(gates, Mapping):
         if missing := [bond for bond in order if bond not in gates and bond[::-1] not in gates]:
             raise ValueError(f"the gates lack the bond {missing[0]}; give one for each bond")
         if extra := set(gates) - {*order, *(bond[::-1] for bond in order)}:
             raise ValueError(f"the gates name {extra.pop()!r}, which is not a bond of this lattice")
-        chosen = {(a, b): gates.get((a, b), gates.get((b, a))) for a, b in order}
-    elif isinstance(gates, list | tuple):
+        keys = [[bond if bond in gates else bond[::-1] for bond in layer] for layer in layers]
+        return [[(gates[key], *key) for key in layer] for layer in keys]
+    if isinstance(gates, list | tuple):
         if len(gates) != len(order):
             raise ValueError(
                 f"give one ensemble, or one for each of {len(order)} bonds; got {len(gates)}"

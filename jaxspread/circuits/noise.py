@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,10 @@ from ..arrays import matmul, namespace
 from ..checks import Problem, enforce, is_traced, on_host, parameter, shown, slack
 from ..paulis.labels import commutation_phases, label_pairs
 from ..paulis.levels import Levels
+from ..precision import KeepsPrecision
 
 
-class Noise(eqx.Module):
+class Noise(KeepsPrecision):
     """A channel that multiplies each Pauli operator by a number, and its weight by the square."""
 
     def fidelities(self, q: int) -> Array:
@@ -54,6 +54,13 @@ class Noise(eqx.Module):
         """1 if all sites have the same channel, else their number."""
         return jax.eval_shape(lambda: self.survival(q)).shape[0]
 
+    def on_sites(self, qubits: list[int], sites: int, q: int) -> "Noise":
+        """A channel that has a row for each of ``qubits``, with a row for each site number."""
+        if self.rows(q) != len(qubits):
+            return self
+        rows = np.minimum(np.searchsorted(qubits, np.arange(sites)), len(qubits) - 1)
+        return jax.tree.map(lambda parameters: parameters[rows], self)
+
     def levels_after(self, levels: Levels) -> Levels:
         """Levels that hold a site exactly after the channel."""
         if levels.count == 1:
@@ -68,8 +75,10 @@ class Noise(eqx.Module):
 class Depolarizing(Noise):
     """With probability ``rate``, one of the q^2 - 1 non-identity Paulis strikes, each alike.
 
-    This is ``cirq.depolarize(rate)`` and Stim's ``DEPOLARIZE1(rate)``. A non-identity label's
-    weight falls by ``(1 - rate q^2 / (q^2 - 1))^2``. ``rate`` is one number, or one per site.
+    This is ``cirq.depolarize(rate)`` and Stim's ``DEPOLARIZE1(rate)``. Qiskit Aer's
+    ``depolarizing_error(r, 1)`` takes the other convention, ``(1 - r) rho + r / q``: for it, pass
+    ``rate = r (1 - 1/q^2)``. A non-identity label's weight falls by
+    ``(1 - rate q^2 / (q^2 - 1))^2``. ``rate`` is one number, or one per site.
 
     >>> js.Depolarizing(0.375).survival(2).tolist()
     [[1.0, 0.25, 0.25, 0.25]]

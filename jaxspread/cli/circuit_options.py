@@ -1,5 +1,6 @@
 """The circuit and the start that some flags describe."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,8 @@ def build_circuit(flags: CircuitOptions) -> Circuit:
     if flags.heavy_hex:
         return heavy_hex(gates, *flags.heavy_hex, noise)
     if flags.edges:
-        return from_coupling_map(gates, read_edges(flags.edges), noise)
+        source = sys.stdin.buffer if str(flags.edges) == "-" else flags.edges
+        return from_coupling_map(gates, read_edges(source), noise)
     if kind == "staircase":
         return staircase(gates, sites, flags.boundary or "open", noise=noise)
     if kind == "brickwork":
@@ -62,6 +64,6 @@ def build_start(flags: CircuitOptions, circuit: Circuit) -> Any:
         return ProductState(flags.state)
     middle = np.ravel_multi_index([side // 2 for side in circuit.shape], circuit.shape)
     if circuit.positions is not None:
-        positions = np.array(circuit.positions)
-        middle = np.linalg.norm(positions - positions.mean(0), axis=1).argmin()
+        positions = np.array(circuit.positions)[circuit.qubits]
+        middle = circuit.qubits[np.linalg.norm(positions - positions.mean(0), axis=1).argmin()]
     return f"X{middle}" if flags.operator is None else flags.operator.strip()

@@ -114,6 +114,6 @@ class CircuitOptions:
     heavy_hex: tuple[int, int] | None = None
     """Rows and columns of hexagons."""
     edges: Path | None = None
-    """A coupling map: a file with two site numbers on each line, or JSON."""
+    """A coupling map: a file with two site numbers on each line, or JSON; - for a pipe."""
     state: str | None = None
     """Start from a product state: one of 0 1 + - r l ? for all sites, or one for each."""

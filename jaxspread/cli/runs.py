@@ -38,7 +38,8 @@ def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
         names = ["purity", "collision", *["xeb"] * (circuit.noise is not None)]
     if flags.region is not None and not {"purity", "entropy"} & set(names):
         raise ValueError("--region is for the purity or the entropy of a --state")
-    region, log = range(circuit.sites // 2) if flags.region is None else flags.region, flags.log
+    half = circuit.qubits[: len(circuit.qubits) // 2]
+    region, log = half if flags.region is None else flags.region, flags.log
     known = {
         "purity": Purity(region, log=log),
         "cuts": Purity(log=log, name="log_" * log + "purity_by_cut"),

@@ -14,24 +14,15 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from ..arrays import constant_in, matmul, trailing
-from ..checks import (
-    Problem,
-    default_float,
-    enforce,
-    integer,
-    is_built_in,
-    is_traced,
-    on_host,
-    require_precision,
-    shown,
-)
+from ..checks import Problem, enforce, integer, is_built_in, is_traced, on_host, shown
 from ..memory import require_memory
 from ..paulis.levels import Levels
+from ..precision import KeepsPrecision, default_float, require_precision
 from .copies import from_transition, in_levels
 from .soundness import transition_problems, two_copy_problems
 
 
-class Ensemble(eqx.Module):
+class Ensemble(KeepsPrecision):
     """A distribution of gates on two sites of dimension ``q``.
 
     A subclass needs ``q`` and `transition`, which is checked. Overriding the other methods makes

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import default_float
 from ..memory import require_memory
 from ..paulis.labels import pauli_matrices, two_copy_basis
 from ..paulis.levels import Levels
+from ..precision import default_float
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 

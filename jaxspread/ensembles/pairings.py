@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import default_float
+from ..precision import default_float
 
 Group = Literal["unitary", "orthogonal", "symplectic"]
 

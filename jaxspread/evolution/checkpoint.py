@@ -71,8 +71,12 @@ class Checkpoint:
             start["sum"] = int(_bit_sum(job.initial.values))
         if isinstance(job.initial, MatrixProduct):
             start["sum"] = hashlib.sha256(chain_numbers(job.initial).data).hexdigest()
+        # How sites are named changes no weight that the start does not show.
+        gates = {
+            k: v for k, v in describe(job.circuit).items() if k not in ("absent", "coordinates")
+        }
         self.identity = {
-            "circuit": _digest(job.circuit),
+            "circuit": _digest(gates),
             "operator": _digest(start),
             "set of observables": _digest(job.observables),
             "method": job.method,
@@ -91,7 +95,8 @@ class Checkpoint:
 
     def _refuse(self, why: str) -> ValueError:
         return ValueError(
-            f"the checkpoint in {self.folder} {why}; remove it or choose another folder"
+            f"the checkpoint in {self.folder} {why}; it is left as it is, so choose another "
+            "folder for this run"
         )
 
     def _synchronise(self, name: str) -> None:
@@ -137,7 +142,9 @@ class Checkpoint:
         except MemoryError:
             raise
         except Exception as error:  # zipfile, NumPy and Orbax each report damage in their own way.
-            raise self._refuse(f"is damaged ({type(error).__name__}: {str(error)[:80]})") from None
+            raise self._refuse(
+                f"could not be read, and may be damaged ({type(error).__name__}: {str(error)[:80]})"
+            ) from None
 
     def read(self) -> Saved | None:
         """The saved state and records, or None if nothing has been written yet."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..arrays import is_staging
-from ..checks import choice, float_type, integer, is_traced
+from ..checks import choice, integer, is_traced
 from ..circuits.circuit import AllToAll, Circuit, as_circuit
 from ..kernels.backend import Backend
 from ..memory import default_device
@@ -18,6 +18,7 @@ from ..mps.line import Line, operator_stretch
 from ..mps.routing import chain_levels, first_site
 from ..mps.state import MatrixProduct
 from ..paulis.parsing import normalise, parse_terms
+from ..precision import float_type, require_float64_if_sent
 from ..states.observables import XEB, Collision, Purity
 from ..states.product import ProductState
 from ..states.weights import StateWeights
@@ -98,10 +99,12 @@ def _devices(devices: Any) -> list[Any] | None:
 
 def _start(operator: Any, circuit: Circuit) -> Start:
     sites, q = circuit.sites, circuit.q
+    if isinstance(operator, ProductState | Earlier):
+        require_float64_if_sent(operator)
     if isinstance(operator, ProductState):
         return operator
     if not isinstance(operator, Earlier):
-        strings, coefficients = parse_terms(operator, sites, q, circuit.shape)
+        strings, coefficients = parse_terms(operator, sites, q, circuit.site_names)
         weights, amplitudes = normalise(coefficients)
         return Operator(
             weights, strings, sites, q, None if circuit.is_pauli_symmetric else amplitudes
@@ -140,7 +143,7 @@ def _method_and_bond(method: str, bond: Any, start: Start) -> tuple[str, int | N
 def _default_observables(circuit: Circuit, start: Start) -> list[Any] | None:
     noisy = circuit.noise is not None
     if isinstance(start, ProductState | StateWeights):
-        return [Purity(range(circuit.sites // 2)), Collision(), *[XEB()] * noisy]
+        return [Purity(circuit.qubits[: len(circuit.qubits) // 2]), Collision(), *[XEB()] * noisy]
     if isinstance(circuit, AllToAll):
         return [SizeDistribution(), TotalWeight(), *[Normalized(SizeDistribution())] * noisy]
     return None
@@ -158,7 +161,7 @@ def read_job(
     bond: Any = None,
 ) -> Job:
     """Check a user's arguments, cheaply. Earlier weights pass on their precision and devices."""
-    circuit = as_circuit(circuit)
+    require_float64_if_sent(circuit := as_circuit(circuit))
     start = _start(operator, circuit)
     method, bond = _method_and_bond(method, bond, start)
     if isinstance(start, Earlier):
@@ -170,7 +173,7 @@ def read_job(
         raise ValueError("method='mps' runs in XLA on one device; give devices=1 and no kernel")
     local = (device for device in devices or () if device.process_index == jax.process_index())
     observe = _default_observables(circuit, start) if observe is None else observe
-    observables = name_observables(observe, circuit.sites, circuit.q, circuit.noise is not None)
+    observables = name_observables(observe, circuit)
     return Job(
         circuit,
         start,

@@ -124,7 +124,8 @@ def schedule(
         symmetric = circuit.is_pauli_symmetric
         crossed = [site.has_cross or not symmetric for site in initial]
         levels = tuple((Levels.two_copy if wide else Levels.full)(circuit.q) for wide in crossed)
-        stages = [Stage(levels, start, stop)]
+        gone = dict.fromkeys(circuit.absent, Levels.identity(circuit.q))
+        stages = [Stage(tuple(gone.get(k, x) for k, x in enumerate(levels)), start, stop)]
     else:
         binary = method == "binary"
         levels = tuple(site.projected() if binary else site for site in initial)

@@ -83,7 +83,7 @@ def restore_start(data: dict[str, Any], numbers: np.ndarray | None, q: int) -> A
         pairs = zip(data["parts"], np.split(numbers, [data["length"]]), strict=False)
         inner, *ideal = (restore_start(part, values, q) for part, values in pairs)
         known = tuple(group and Levels(q, tuple(group)) for group in data["known"])
-        return state_weights(known, data["noisy"], inner, *ideal)
+        return state_weights(known, data["noisy"], (), inner, *ideal)
     if "bonds" in data:
         return restore_chain(data, numbers, q)
     layout = Layout.balanced([Levels(q, tuple(group)) for group in data["levels"]])

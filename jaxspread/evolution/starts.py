@@ -20,7 +20,7 @@ from ..mps.line import state_stretch
 from ..paulis.levels import Levels, Row, joined
 from ..states.observables import XEB, Collision, Purity, StateObservable
 from ..states.product import ProductState
-from ..states.weights import StateWeights, state_weights
+from ..states.weights import StateWeights, WithoutAbsent, state_weights
 from ..weights import observables as built_in
 from ..weights.initial import Operator, Product
 from ..weights.observables import Observables, ShadowEigenvalue, innermost
@@ -51,7 +51,11 @@ class Parts(NamedTuple):
         records = {k: v for outcome in outcomes for k, v in outcome.records.items()}
         errors = {k: v for outcome in outcomes for k, v in (outcome.errors or {}).items()}
         for name, observable in (item for job in self.jobs for item in job.observables.items()):
-            _check_range(name, observable, records[name])
+            _check_range(
+                name,
+                observable.observable if isinstance(observable, WithoutAbsent) else observable,
+                records[name],
+            )
         exact = outcomes[0].errors is None
         return Outcome(
             self.weights(*(x.weights for x in outcomes)), records, None if exact else errors
@@ -114,16 +118,16 @@ def _first_weights(job: Job, forward: Circuit) -> tuple[Product, Known]:
     """
     (asked, whole), sites, q = _asked(job), forward.sites, forward.q
     cross = [site.has_cross for site in asked]
-    start = job.initial.to_product(sites, q, cross)
+    start = job.initial.to_product(sites, q, cross, forward.absent)
     if job.method == "binary":
         return start, (None,) * sites
     own, levels = lasting_levels(forward, start.levels), list(start.levels)
     kept = [None if wide else Levels.full(q) for wide in cross]
     for site in () if whole or job.method == "dense" else range(sites):
-        if asked[site].count < own[site].count:
+        if asked[site].count < own[site].count and site not in forward.absent:
             levels[site] = kept[site] = asked[site]
     if q <= _LARGEST_CROSS_Q:
-        truth = job.initial.to_product(sites, q, [True] * sites).levels
+        truth = job.initial.to_product(sites, q, [True] * sites, forward.absent).levels
         final = levels_at(forward, truth, 0, job.steps)
         kept = [None if x is None or x.holds(y) else x for x, y in zip(kept, final, strict=True)]
     return Product(start.tables, tuple(levels)), tuple(kept)
@@ -143,6 +147,9 @@ def _state_parts(job: Job) -> Parts:
     _refuse(job, _FOR_OPERATORS, "a state; observe Purity, Collision, XEB or MeanSquare")
     circuit, start = job.circuit, job.initial
     forward = circuit.on_states()
+    if circuit.absent:
+        wrapped = {name: WithoutAbsent(x, circuit.absent) for name, x in job.observables.items()}
+        job = dataclasses.replace(job, observables=wrapped)
     others, xeb = _split(job.observables, XEB)
     if isinstance(start, ProductState):
         (first, known), noisy = _first_weights(job, forward), circuit.noise is not None
@@ -165,7 +172,7 @@ def _state_parts(job: Job) -> Parts:
         overlaps = forward.with_parts(forward.ensembles, circuit.noise and OnOneCopy(circuit.noise))
         side = dataclasses.replace(main, circuit=overlaps, initial=ideal, observables=xeb)
         jobs = [dataclasses.replace(main, observables=others), side]
-    return Parts(jobs, functools.partial(state_weights, known, noisy))
+    return Parts(jobs, functools.partial(state_weights, known, noisy, circuit.absent))
 
 
 def parts_of(job: Job) -> Parts:

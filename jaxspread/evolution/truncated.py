@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import constant_in, namespace
-from ..checks import AccuracyWarning, default_float, is_traced, known, on_host
+from ..checks import AccuracyWarning, is_traced, known, on_host
 from ..memory import default_device
 from ..mps import errors
 from ..mps.adjoint import Past, differentiable
@@ -28,6 +28,7 @@ from ..mps.snapshots import copies, grouping, noted, row
 from ..mps.start import conversions, from_operator, from_product, from_weights, refitted
 from ..mps.state import MatrixProduct
 from ..mps.tables import make_tables
+from ..precision import default_float
 from ..progress import progress_bar
 from ..weights.initial import Operator, Product
 from ..weights.observables import LogTotalWeight, Normalized, Observables, TotalWeight

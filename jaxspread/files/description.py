@@ -22,8 +22,10 @@ def describe(value: Any) -> Any:
         return array.tolist()
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        if isinstance(value, Circuit) and value.positions is None:
-            del fields["positions"]  # Format 1 has no such key, and checkpoints hash this data.
+        # Older formats have no such keys, and checkpoints hash this data.
+        for key in ("positions", "absent", "coordinates") if isinstance(value, Circuit) else ():
+            if not fields[key]:
+                del fields[key]
         return {**fields, "type": type(value).__name__}
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
@@ -65,7 +67,9 @@ def rebuild(data: Any, known: Mapping[str, Any]) -> Any:
     if kind in ("Circuit", "AllToAll"):
         layers = [[(fields["ensembles"][k], *at) for k, *at in row] for row in fields["bonds"]]
         layout = fields["noise"], fields["shape"], fields.get("positions")
-        return (Circuit if kind == "Circuit" else AllToAll)(fields["sites"], layers, *layout)
+        names = {key: fields[key] for key in ("absent", "coordinates") if key in fields}
+        made = Circuit if kind == "Circuit" else AllToAll
+        return made(fields["sites"], layers, *layout, **names)
     if kind == "function" and "code" not in data and data["name"] in known:
         function = known[data["name"]]
         if "keywords" not in data:

@@ -53,6 +53,42 @@ def _escaped(dataset: "xarray.Dataset") -> "xarray.Dataset":
     return dataset.rename({v: k for k, v in true.items()}).assign_attrs(names=json.dumps(true))
 
 
+def _is_native(value: Any) -> bool:
+    """Whether netCDF has a type for an attribute, and gives it back as it was."""
+    if isinstance(value, list | tuple):
+        kinds = set(map(type, value))
+        return len(value) > 1 and len(kinds) == 1 and kinds <= {int, float, str}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.ndim <= 1 and value.dtype.kind in "iuf" or isinstance(value, str)
+    return type(value) in (str, float, bytes) or (type(value) is int and abs(value) < 2**63)
+
+
+def _as_json(name: str, value: Any) -> str:
+    try:
+        return json.dumps(value, default=lambda array: array.tolist())
+    except (TypeError, ValueError, AttributeError):
+        raise ValueError(
+            f"cannot save the attribute {name!r} = {value!r:.40}; give it as text, numbers, True, "
+            "False or None, or as lists and mappings of those"
+        ) from None
+
+
+def _encode_attributes(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Attributes such as True and None become JSON, and ``json_attributes`` lists their names."""
+    dataset = dataset.copy()
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        if encoded := {k: _as_json(k, v) for k, v in attrs.items() if not _is_native(v)}:
+            attrs.update(encoded, json_attributes=json.dumps(list(encoded)))
+    return dataset
+
+
+def _decode_attributes(dataset: "xarray.Dataset") -> None:
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        attrs.update(
+            {k: json.loads(attrs[k]) for k in json.loads(attrs.pop("json_attributes", "[]"))}
+        )
+
+
 def _checksum(dataset: "xarray.Dataset") -> str:
     digest = hashlib.sha256()
 
@@ -86,7 +122,7 @@ def save(dataset: "xarray.Dataset", path: PathLike) -> None:
         if target.suffix.lower() == ".csv":
             _write_table(dataset, temporary)
         else:
-            stamped = _escaped(dataset.drop_encoding())
+            stamped = _encode_attributes(_escaped(dataset.drop_encoding()))
             stamped = stamped.assign_attrs(checksum=_checksum(stamped))
             stamped.to_netcdf(temporary, engine="h5netcdf")
 
@@ -147,4 +183,5 @@ def load(path: PathLike) -> "xarray.Dataset":
             f"{path} is damaged or was edited: its checksum does not match; "
             "xarray.open_dataset reads it without this check"
         )
+    _decode_attributes(dataset)
     return dataset.rename(json.loads(dataset.attrs.pop("names", "{}")))

@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import matmul, namespace, trailing
-from ..checks import default_float, integer
+from ..checks import integer
 from ..memory import require_memory
 from ..paulis.levels import Levels
+from ..precision import default_float
 from .process import mirrored
 
 AHEAD, BEHIND = 0, 1

@@ -36,7 +36,7 @@ def chain_numbers(weights: MatrixProduct) -> np.ndarray:
 
 def restore_chain(data: dict[str, Any], numbers: np.ndarray, q: int) -> MatrixProduct:
     """Undo `describe_chain` and `chain_numbers`."""
-    levels = tuple(Levels.of(q, group) for group in data["levels"])
+    levels = tuple(Levels.of(q, (None if g < 0 else g for g in group)) for group in data["levels"])
     line, number = Line(levels, data["first"], data["stretch"]), numbers.dtype.type
     parts = np.split(numbers, [line.sites * line.depth * data["bonds"][0] ** 2])
     low, high = map(np.int32, data["window"])

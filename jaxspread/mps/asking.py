@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import constant_in
 from ..checks import is_traced
 from ..paulis.levels import Levels
 from ..paulis.strings import String
@@ -69,19 +70,25 @@ class Questioned(Store):
             joint = einsum("s...,sl->...l", joint, readout[position])
         return joint.transpose([positions.index(self.line.position(site)) for site in sites])
 
-    def _product(self, factors: Factors) -> tuple[Array, Array]:
+    def _table(self, factors: Factors) -> Any:
+        """(position, level): the factor on each stored number. It is real if it can be."""
         xp: Any = jnp if is_traced(factors) else np
-        table = xp.stack(
-            [factors.get(site, np.ones(self.q**2)) for site in self.line.order.tolist()]
-        )
+        ones = np.ones(self.q**2)
+        table = xp.stack([factors.get(site, ones) for site in self.line.order.tolist()])
         table = (self.line.readout(self.projected) * table[:, None, :]).sum(2)
-        real = not xp.iscomplexobj(table) or (xp is np and not np.imag(table).any())
-        table = (
-            xp.real(table).astype(self.dtype)
-            if real
-            else table.astype(np.result_type(self.dtype, 1j))
-        )
-        fixed = jax.lax.stop_gradient(table) if xp is jnp else table
+        if not xp.iscomplexobj(table) or (xp is np and not np.imag(table).any()):
+            return xp.real(table).astype(self.dtype)
+        return table.astype(np.result_type(self.dtype, 1j))
+
+    def _difference(self, first: Factors, second: Factors) -> Scaled:
+        """A sum over the last position at which the two products differ."""
+        before, after = np.stack([self._table(first), self._table(second)])
+        value, exponent = self._ask(Around(before, after))
+        return (value * (before - after)).sum().real, exponent
+
+    def _product(self, factors: Factors) -> tuple[Array, Array]:
+        table = self._table(factors)
+        fixed = constant_in(table)
         value, exponent = self._ask(Around(fixed, fixed))
         slope = (jax.lax.stop_gradient(value) * (table - fixed)).sum()
         return ((value[0] * fixed[0]).sum() + slope).real, exponent

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import default_float
 from ..circuits.matrices import Matrices
+from ..precision import default_float
 from .chain import Tables, einsum
 from .line import Line
 from .routing import Router

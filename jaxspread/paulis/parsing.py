@@ -1,16 +1,18 @@
 """Operators, strings and probes, from text or from other libraries' objects."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import default_float, enforce, is_traced, not_finite, on_host, parameter
+from ..checks import enforce, is_traced, not_finite, on_host, parameter
+from ..precision import default_float
 from .foreign import foreign_terms
 from .labels import string_name
 from .printed import printed_terms
+from .sites import SiteNames
 from .strings import FORMS, String, StringReader, Strings
 
 _UNADORNED = re.compile(r"[A-Z_][A-Z_0-9 ]*")
@@ -21,16 +23,16 @@ _KINDS = (
 )
 
 
-def _terms(operator: Any, shape: Sequence[int], read: StringReader) -> list[tuple[String, Any]]:
+def _terms(operator: Any, names: SiteNames, read: StringReader) -> list[tuple[String, Any]]:
     if isinstance(operator, str):
         if _UNADORNED.fullmatch(operator):
             return [(read(operator), 1)]
-        terms = list(printed_terms(operator, read.sites))
-    elif (terms := foreign_terms(operator, shape)) is None:
+        terms = list(printed_terms(names.numbered(operator), read.sites))
+    elif (terms := foreign_terms(operator)) is None:
         raise ValueError(f"an operator is {_KINDS}; got {operator!r:.60}")
     elif read.q != 2:
         raise ValueError(f"a {type(operator).__name__} is for qubits, but q = {read.q}; use text")
-    return [(read(text), value) for text, value in terms]
+    return [(read(names.numbered(text)), value) for text, value in terms]
 
 
 def parse_string(text: Any, sites: int, q: int = 2) -> String:
@@ -39,7 +41,7 @@ def parse_string(text: Any, sites: int, q: int = 2) -> String:
     >>> parse_string("IXZ_", 4) == parse_string(" z2*x1 ", 4) == ((1, 1), (2, 3))
     True
     """
-    terms = _terms(text, (sites,), StringReader(sites, q))
+    terms = _terms(text, SiteNames(), StringReader(sites, q))
     if len(terms) != 1 or not np.isclose(abs(terms[0][1]), 1):
         raise ValueError(
             f"expected one Pauli string with no coefficient, got {text!r:.60}; {FORMS}"
@@ -88,10 +90,10 @@ def _summed(places: np.ndarray, values: list[Any]) -> tuple[Any, Any]:
 
 
 def parse_operator(
-    operator: Any, sites: int, q: int, shape: Sequence[int] | None = None
+    operator: Any, sites: int, q: int, names: SiteNames | None = None
 ) -> tuple[tuple[String, ...], Any]:
     """The distinct strings of an operator and their weights, which sum to one."""
-    strings, coefficients = parse_terms(operator, sites, q, shape)
+    strings, coefficients = parse_terms(operator, sites, q, names)
     return strings, normalise(coefficients)[0]
 
 
@@ -104,20 +106,20 @@ def normalise(coefficients: Any) -> tuple[Any, Any]:
 
 
 def parse_terms(
-    operator: Any, sites: int, q: int, shape: Sequence[int] | None = None
+    operator: Any, sites: int, q: int, names: SiteNames | None = None
 ) -> tuple[tuple[String, ...], Any]:
     """The distinct strings of an operator and their coefficients.
 
     Coefficients of two spellings of one string are added. A string whose coefficient is known to
     be zero, or to cancel to rounding error, is left out.
     """
-    read, shape = StringReader(sites, q), shape or (sites,)
+    read, names = StringReader(sites, q), names or SiteNames()
     given = operator if isinstance(operator, Mapping) else None
     index: dict[String, int] = {}
     places, values = [], []
     for text, value in [(operator, 1)] if given is None else given.items():
         value = _coefficient(text, value)
-        for string, factor in _terms(text, shape, read):
+        for string, factor in _terms(text, names, read):
             places.append(index.setdefault(string, len(index)))
             values.append(
                 value if type(factor) is int and factor == 1 else value * _coefficient(text, factor)
@@ -144,6 +146,7 @@ def parse_terms(
         present = [is_traced(value) or value != 0 for value in values]
         kept = np.bincount(numbers, present) > 0
     strings = Strings(string for string, keep in zip(strings, kept.tolist(), strict=True) if keep)
+    names.require_present((site for string in strings for site, _ in string), "the operator")
     return strings, sums[np.flatnonzero(kept)]
 
 

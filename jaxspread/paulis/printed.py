@@ -8,6 +8,9 @@ from .strings import FORMS
 Term = tuple[str, complex]
 """The text of a string alone, and its coefficient."""
 
+MINUS_SIGNS = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d"), "-")
+"""The hyphens and dashes that word processors and PDFs put for a minus, for `str.translate`."""
+
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _TERM = re.compile(
     rf"""(?P<signs>(?:\s*[+-])*)\s*
@@ -54,7 +57,7 @@ def printed_terms(text: str, sites: int) -> Iterator[Term]:
     >>> list(printed_terms("0.6 [X0] - 0.8 [Z1 Z2]", 3)), list(printed_terms("+iXZ", 2))
     ([('X0', (0.6+0j)), ('Z1 Z2', (-0.8-0j))], [('XZ', 1j)])
     """
-    text = text.strip().replace("\u2212", "-")
+    text = text.strip().translate(MINUS_SIGNS)
     if found := _QISKIT.fullmatch(text):
         yield from _qiskit_terms(found)
         return

@@ -15,12 +15,17 @@ def shape_of(dataset: Any) -> tuple[int, ...]:
 
 
 def drawing(dataset: Any) -> tuple[np.ndarray, list[list[int]]] | None:
-    """The positions and the edges of a result's circuit, if it has positions."""
+    """The positions and the edges of a result's circuit, if it has positions.
+
+    A number that is no qubit lies nowhere, at NaN.
+    """
     circuit = json.loads(dataset.attrs.get("settings", "{}")).get("circuit", {})
     if "positions" not in circuit:
         return None
     pairs = {tuple(gate[1:]) for layer in circuit["bonds"] for gate in layer if len(gate) == 3}
-    return np.array(circuit["positions"]), list(map(list, sorted(pairs)))
+    positions = np.array(circuit["positions"])
+    positions[circuit.get("absent", [])] = np.nan
+    return positions, list(map(list, sorted(pairs)))
 
 
 def is_flat(dataset: Any) -> bool:

@@ -70,7 +70,8 @@ def otoc(
         outwards = [*range(first, first // columns * columns + columns - 1)]
         outwards += range(first // columns * columns + columns - 1, rows * columns, columns)
     if (chip := drawing(dataset)) is not None:
-        outwards = np.argsort(np.linalg.norm(chip[0] - chip[0][first], axis=1), kind="stable")
+        distances = np.linalg.norm(chip[0] - chip[0][first], axis=1)
+        outwards = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     chosen, ax = some(sites, outwards if sites is None else data.site, 5, "sites"), axes(ax)
     for site, colour in zip(chosen, shades(len(chosen)), strict=True):
         text = f"site {site}" + f" {divmod(site, columns)}" * (min(rows, columns) > 1)

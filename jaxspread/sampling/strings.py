@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import is_staging
-from ..checks import AccuracyWarning, default_float, integer, is_traced
+from ..checks import AccuracyWarning, integer, is_traced
 from ..circuits.circuit import Circuit, as_circuit
 from ..evolution.start_data import describe_start
 from ..front.process import require_weights
@@ -19,6 +19,7 @@ from ..kernels.backend import Backend
 from ..memory import default_device, require_memory
 from ..paulis.labels import commutation_phases
 from ..paulis.parsing import parse_operator, parse_probe
+from ..precision import default_float, require_float64_if_sent
 from ..progress import progress_bar
 from ..states.product import ProductState
 from ..weights.initial import Operator
@@ -143,10 +144,15 @@ def _warn(means: Independent | Populations, records: dict[str, Any]) -> None:
 
 def _seed(key: Any) -> list[int]:
     """The words of a JAX key. A whole number stands for ``jax.random.key`` of it."""
-    if isinstance(key, Array | np.ndarray | list) and np.size(key) > 1:
-        return np.ravel(key).tolist()
-    if isinstance(key, Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return np.ravel(jax.random.key_data(key)).tolist()
+    typed = isinstance(key, Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
+    listed = isinstance(key, list | tuple) and any(isinstance(part, Array) for part in key)
+    if listed or (np.size(key) > 1 if typed else np.ndim(key) > 1):
+        raise ValueError(
+            "sample_strings takes one key, not a batch; loop over the keys, or give one key and "
+            "more samples"
+        )
+    if typed or (np.ndim(key) == 1 and np.size(key) > 1):
+        return np.ravel(jax.random.key_data(key) if typed else key).tolist()
     return list(divmod(integer("key (a JAX random key or a seed)", key, 0), 2**32))
 
 
@@ -191,14 +197,15 @@ def sample_strings(
         require_weights(gates, "sample_strings")
     require_memory(400 * (steps + 1) * sites, "the table of results", "use fewer steps or sites")
     seed, walked, asked = _seed(key), circuit, OTOC("Z" if probe is None else probe)
-    asked.phases(sites, q)
+    asked = asked._on_lattice(circuit.site_names, sites, q)
+    require_float64_if_sent(operator)
     if isinstance(start := operator, ProductState):
         if probe is not None:
             raise ValueError("a state has no OTOC; leave probe out")
         walked = circuit.on_states()
-        first = start.to_product(sites, q, [False] * sites)
+        first = start.to_product(sites, q, [False] * sites, circuit.absent)
     else:
-        strings, weights = parse_operator(operator, sites, q, circuit.shape)
+        strings, weights = parse_operator(operator, sites, q, circuit.site_names)
         first = start = Operator(weights, strings, sites, q)
         if (
             probe is None

@@ -8,11 +8,13 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..arrays import namespace
 from ..checks import integer, is_traced
 from ..paulis.foreign import foreign_terms
 from ..paulis.labels import powers
 from ..paulis.levels import Levels, Row
 from ..paulis.parsing import parse_terms
+from ..paulis.sites import SiteNames
 from ..weights.initial import Operator
 from ..weights.observables import Observable
 from ..weights.store import Store
@@ -72,7 +74,9 @@ class Purity(StateObservable):
             return weights.cuts(log=self.log)
         labels = weights.q**2
         factors = dict.fromkeys(range(weights.sites), np.eye(labels)[0])
-        factors |= dict.fromkeys(self.region, np.full(labels, 1 / weights.q))
+        factors |= dict.fromkeys(
+            set(self.region) - set(weights.absent), np.full(labels, 1 / weights.q)
+        )
         return weights.mean_of_product(factors, log=self.log)
 
 
@@ -104,9 +108,19 @@ class Collision(StateObservable):
     def levels(self, sites: int, q: int) -> Row:
         return (Levels.of(q, ["I", *(powers(q)[0][1:] == 0).tolist()]),) * sites
 
+    def _excess(self, weights: Store) -> Array:
+        """The weight on strings of I and Z, without the identity's, which is 1."""
+        sites, identity = range(weights.sites), np.eye(weights.q**2)[0]
+        diagonal = dict.fromkeys(sites, 1.0 * (powers(weights.q)[0] == 0))
+        return weights.difference_of_products(diagonal, dict.fromkeys(sites, identity))
+
     def __call__(self, weights: Store) -> Array:
-        diagonal = 1.0 * (powers(weights.q)[0] == 0)
-        return weights.mean_of_product(dict.fromkeys(range(weights.sites), diagonal), log=self.log)
+        diagonal = dict.fromkeys(range(weights.sites), 1.0 * (powers(weights.q)[0] == 0))
+        value = weights.mean_of_product(diagonal, log=self.log)
+        if not self.log:
+            return value
+        xp, small = namespace(value), abs(value) < 0.5
+        return xp.where(small, xp.log1p(xp.where(small, self._excess(weights), 0)), value)
 
 
 class XEB(Collision):
@@ -123,9 +137,7 @@ class XEB(Collision):
         super().__init__(log=log, name=name or "log_" * bool(log) + "xeb")
 
     def __call__(self, weights: Store) -> Array:
-        if self.log:
-            return super().__call__(weights)
-        return super().__call__(weights) - 1
+        return super().__call__(weights) if self.log else self._excess(weights)
 
 
 class MeanSquare(StateObservable):
@@ -154,6 +166,17 @@ class MeanSquare(StateObservable):
         terms = Operator(abs(amplitudes) ** 2, strings, sites, q, amplitudes)
         return terms.with_cross_terms() if self.cross_terms else terms
 
+    def _on_lattice(self, names: SiteNames, sites: int, q: int) -> "MeanSquare":
+        if isinstance(self.operator, str):
+            operator = given = names.numbered(self.operator)
+        else:
+            operator = tuple((names.numbered(text), value) for text, value in self.operator)
+            given = dict(operator)
+        parse_terms(given, sites, q, names)
+        if operator == self.operator:
+            return self
+        return MeanSquare(operator, cross_terms=self.cross_terms, name=self.name)
+
     def levels(self, sites: int, q: int) -> Row:
         return self._terms(sites, q).levels
 
@@ -168,7 +191,7 @@ def _frozen(operator: Any) -> tuple[tuple[str, complex], ...]:
         raise ValueError(
             "the coefficients of a MeanSquare cannot be traced; record its terms apart"
         )
-    pairs = operator.items() if isinstance(operator, Mapping) else foreign_terms(operator, ())
+    pairs = operator.items() if isinstance(operator, Mapping) else foreign_terms(operator)
     try:
         found: dict[str, complex] = {}
         for text, value in operator if pairs is None else pairs:

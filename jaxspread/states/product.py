@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import namespace
-from ..checks import Problem, default_float, enforce, is_traced, not_finite, on_host, parameter
+from ..checks import Problem, enforce, is_traced, not_finite, on_host, parameter
 from ..paulis.labels import pauli_matrices, two_copy_basis
 from ..paulis.levels import Levels
+from ..precision import KeepsPrecision, default_float
 from ..weights.initial import Product
 
 _RANDOM = "?"
+_TYPED = 1e-3  # Entries that were typed to four digits miss a norm of 1 by less than this.
 _QUBIT_AXES = {"-": (1, -1), "r": (1, 1j), "l": (1, -1j)}
 
 
-class ProductState(eqx.Module):
+class ProductState(KeepsPrecision):
     """A state with no entanglement, from which `evolve` can start. Layer 1 acts on it first.
 
     ``sites`` is text, or a vector or density matrix. Give one for all sites, or one for each. The
@@ -58,11 +60,17 @@ class ProductState(eqx.Module):
         """No layer has acted yet."""
         return 0
 
-    def to_product(self, sites: int, q: int, cross: Sequence[bool]) -> Product:
-        """The weights, with cross terms on the sites where ``cross`` asks for them."""
+    def to_product(
+        self, sites: int, q: int, cross: Sequence[bool], absent: Sequence[int] = ()
+    ) -> Product:
+        """The weights, with cross terms on the sites where ``cross`` asks for them.
+
+        The ``absent`` numbers hold the identity alone.
+        """
         count = len(self.letters or self.matrices)
-        if count not in (1, sites):
-            raise ValueError(f"the state has {count} sites, but the circuit has {sites}")
+        qubits = np.delete(np.arange(sites), np.array(absent, int))
+        if count not in (1, sites, len(qubits)):
+            raise ValueError(f"the state has {count} sites, but the circuit has {len(qubits)}")
         kinds, order = np.unique(list(self.letters), return_inverse=True)
         if self.letters:
             matrices = np.array([_named(letter, q) for letter in kinds.tolist()])
@@ -79,7 +87,10 @@ class ProductState(eqx.Module):
         tables = xp.concatenate([xp.ones_like(tables[:, :1]), tables[:, 1:]], 1)
         if _RANDOM in self.letters:
             tables[kinds == _RANDOM, 1 : q * q] = 1 / (q + 1)
-        order = np.resize(order, sites).tolist()
+        tables = xp.concatenate([tables, np.eye(1, tables.shape[1])])
+        rows = np.full(sites, len(tables) - 1)
+        rows[qubits] = order[qubits] if count == sites else order
+        order = rows.tolist()
         found = {
             (k, wide): _levels(tables[k, : q ** (4 if wide else 2)], q)
             for k, wide in set(zip(order, cross, strict=True))
@@ -115,11 +126,12 @@ def _problems(matrices: Any) -> list[Problem]:
     return [
         (not_finite(matrices), "the state must be finite, not NaN or infinite"),
         (
-            (abs(xp.trace(safe, axis1=1, axis2=2) - 1) > 1e-5).any(),
+            (abs(xp.trace(safe, axis1=1, axis2=2) - 1) > _TYPED).any(),
             "each site's vector needs the norm 1, and each density matrix the trace 1; rescale it",
         ),
         (
-            (abs(safe - safe.conj().mT) > 1e-5).any() | (xp.linalg.eigvalsh(safe) < -1e-5).any(),
+            (abs(safe - safe.conj().mT) > _TYPED).any()
+            | (xp.linalg.eigvalsh(safe) < -_TYPED).any(),
             "a density matrix must be Hermitian, with no negative eigenvalue",
         ),
     ]
@@ -129,12 +141,13 @@ def _density_matrices(given: Any) -> Any:
     """(sites or 1, q, q). A q x q array is one density matrix if it can be, and else q vectors."""
 
     def read(item: Any) -> Any:
-        return on_host(parameter("the state", item, None, complex_ok=True)) + 0j
+        array = on_host(parameter("the state", item, None, complex_ok=True)) + 0j
+        return array[..., 0] if array.ndim > 1 and array.shape[-1] == 1 else array  # Columns.
 
     def pure(vector: Any) -> Any:
         return vector[..., :, None] * vector.conj()[..., None, :]
 
-    if isinstance(given, list | tuple) and len({np.ndim(item) for item in given}) > 1:
+    if isinstance(given, list | tuple) and len({np.shape(item) for item in given}) > 1:
         parts = [pure(x) if x.ndim == 1 else x for x in map(read, given)]
         if len({part.shape for part in parts}) > 1:
             raise ValueError("every site of a state needs a vector or a matrix of the same q")
@@ -150,5 +163,6 @@ def _density_matrices(given: Any) -> Any:
             f"{array.shape}"
         )
     array = enforce(array, _problems(array))
+    array = (array + array.conj().mT) / 2
     traces = namespace(array).trace(array, axis1=1, axis2=2).real
     return (jnp if is_traced(array) else np).asarray(array / traces[:, None, None])

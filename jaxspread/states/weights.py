@@ -1,17 +1,19 @@
 """The weights that a run from a state ends with."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..arrays import trailing
 from ..checks import is_traced
 from ..paulis.levels import Levels
 from ..paulis.strings import String
 from ..weights.initial import Operator
+from ..weights.observables import Observable
 from ..weights.store import Factors, Scaled, Store
 
 _PASSED_ON = {"backend", "bond", "is_batch", "layout", "levels", "nbytes", "values"}
@@ -33,12 +35,15 @@ class StateWeights(Store):
     ideal: Any
     known: tuple[Levels | None, ...] = eqx.field(static=True)
     noisy: bool = eqx.field(static=True)
+    gaps: tuple[int, ...] = eqx.field(static=True, default=())
 
     exponent = property(lambda self: self.inner.exponent)  # pyright: ignore
     time = property(lambda self: self.inner.time)  # pyright: ignore
     sites = property(lambda self: self.inner.sites)  # pyright: ignore
     q = property(lambda self: self.inner.q)  # pyright: ignore
     dtype = property(lambda self: self.inner.dtype)  # pyright: ignore
+
+    absent = property(lambda self: self.gaps)  # pyright: ignore
 
     def __getattr__(self, name: str) -> Any:
         if name not in _PASSED_ON:
@@ -89,7 +94,17 @@ class StateWeights(Store):
         return self.inner._sizes()
 
     def _cuts(self) -> Scaled:
-        return self.inner._cuts()
+        value, exponent = self.inner._cuts()
+        if not self.absent:
+            return value, exponent
+        # Each number before the cut has been given a factor 1/q, which only qubits have.
+        bits = np.searchsorted(self.absent, np.arange(1, self.sites)) * np.log2(self.q)
+        fraction, whole = (trailing(x.astype(self.dtype), value) for x in np.modf(bits))
+        return value * 2**fraction, whole + (0 if exponent is None else exponent)
+
+    def _difference(self, first: Factors, second: Factors) -> Scaled:
+        self._require_factors(first), self._require_factors(second)
+        return self.inner._difference(first, second)
 
     def _site_marginals(self) -> Array:
         return self._whole()._site_marginals()
@@ -103,10 +118,13 @@ class StateWeights(Store):
     def _marginal(self, sites: tuple[int, ...]) -> Array:
         return self._whole(sites)._marginal(sites)
 
-    def _product(self, factors: Factors) -> Scaled:
+    def _require_factors(self, factors: Factors) -> None:
         for site, table in factors.items():
             keys = range(1, len(table)) if is_traced(table) else np.asarray(table)[1:].tolist()
             self.require([(site, Levels.of(self.q, ["I", *keys]))])
+
+    def _product(self, factors: Factors) -> Scaled:
+        self._require_factors(factors)
         return self.inner._product(factors)
 
     def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:
@@ -121,8 +139,18 @@ class StateWeights(Store):
         return f"The weights of a state. {repr(self.inner).splitlines()[0]}"
 
 
+class WithoutAbsent(Observable):
+    """An observable of a state on a lattice with gaps, for a method that knows nothing of those."""
+
+    observable: Callable[[Store], Array]
+    absent: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, weights: Store) -> Array:
+        return self.observable(state_weights((None,) * weights.sites, False, self.absent, weights))
+
+
 def state_weights(
-    known: Any, noisy: bool, inner: Store, ideal: Store | None = None
+    known: Any, noisy: bool, absent: tuple[int, ...], inner: Store, ideal: Store | None = None
 ) -> StateWeights:
     """The weights of a state, from the final weights of its one or two runs."""
-    return StateWeights(inner=inner, ideal=ideal, known=known, noisy=noisy)  # pyright: ignore
+    return StateWeights(inner=inner, ideal=ideal, known=known, noisy=noisy, gaps=absent)  # pyright: ignore

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..checks import choice, default_float, integer
+from ..checks import choice, integer
 from ..files import netcdf
 from ..files.atomic import PathLike
+from ..precision import default_float
 from ..progress import progress_bar
 from .quantities import make_checked, plain_errors, read_quantity
 from .ranges import Range

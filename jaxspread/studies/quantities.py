@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from ..checks import forget_failed_checks
 from ..front.relaxation import relaxation_time
 from ..front.transport import butterfly_velocity, diffusion_constant
 from ..front.wall import domain_wall
@@ -88,4 +89,5 @@ def plain_errors() -> Iterator[None]:
         _, found, message = str(error).rpartition("EquinoxRuntimeError: ")
         if not found:
             raise
+        forget_failed_checks()
         raise ValueError(message.splitlines()[0]) from None

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-from ..checks import float_type
 from ..circuits.noise import Noise
 from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
 from ..evolution.start_data import restore_start
 from ..files import netcdf
 from ..files.description import rebuild
+from ..precision import float_type
 from ..sampling.strings import sample_strings
 from ..weights.observables import Observable
 from .families import FAMILIES

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from ..checks import default_float, integer
+from ..checks import integer
 from ..files import netcdf
 from ..files.atomic import PathLike
 from ..kernels import sharded
 from ..memory import default_device, format_bytes, memory_limit
+from ..precision import default_float
 from ..progress import progress_bar
 from .quantities import Quantity, make_checked, plain_errors, read_quantities
 
@@ -123,9 +124,7 @@ def _resume(path: Path, attrs: dict[str, Any]) -> "xarray.Dataset | None":
         return None
     saved = netcdf.load(path)
     if (saved.attrs["kind"], saved.attrs["settings"]) != ("sweep", attrs["settings"]):
-        raise ValueError(
-            f"{path} holds a different sweep or result; remove it or choose another file"
-        )
+        raise ValueError(f"{path} holds a different sweep or result; choose another file")
     return saved
 
 

@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import AccuracyWarning, default_float
+from ..checks import AccuracyWarning
 from ..digits import with_error
 from ..ensembles.base import Ensemble
 from ..front.relaxation import has_form, relaxation_time
 from ..front.transport import butterfly_velocity, checked_front
 from ..front.wall import DomainWall, profile_of
 from ..paulis.labels import string_name
+from ..precision import default_float
 from .reports import FrontFigures, WallFigures
 
 Rows = list[tuple[str, str]]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import AccuracyWarning, float_type, integer, on_host
+from ..checks import AccuracyWarning, integer, on_host
 from ..circuits.lattices import brickwork
 from ..ensembles.base import Ensemble, as_ensemble
 from ..evolution.evolve import evolve
@@ -14,6 +14,7 @@ from ..front.otoc import front_otoc
 from ..front.process import form_transition, rates_of, scrambles
 from ..front.relaxation import has_form, measured_decay, rounding_floor
 from ..front.transport import order_for
+from ..precision import float_type
 from ..weights.observables import OTOC, BinaryDistance, FormDistance
 from .far_run import far_run
 from .measured_wall import measure_wall

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import namespace
-from ..checks import default_float
 from ..kernels.backend import Backend
 from ..memory import require_memory
 from ..paulis.labels import label_pairs, two_copy_basis
 from ..paulis.levels import Levels, Row
 from ..paulis.strings import String, Strings
+from ..precision import default_float
 from .layout import Layout, entry_count
 from .tensor import Weights
 

@@ -12,9 +12,11 @@ from jax import Array
 
 from ..arrays import leading, namespace, trailing
 from ..checks import is_built_in
+from ..circuits.circuit import Circuit
 from ..paulis.labels import commutation_phases, label_of
 from ..paulis.levels import Levels
 from ..paulis.parsing import parse_probe, parse_string
+from ..paulis.sites import SiteNames
 from .store import Store
 
 Reading = Literal["marginals", "sums", "weights"]
@@ -36,6 +38,10 @@ class Observable(eqx.Module):
     @abc.abstractmethod
     def __call__(self, weights: Store) -> Array:
         """The value for one state."""
+
+    def _on_lattice(self, names: SiteNames, sites: int, q: int) -> "Observable":
+        """This observable with its sites as numbers. It refuses those that the lattice lacks."""
+        return self
 
 
 class OTOC(Observable):
@@ -71,12 +77,22 @@ class OTOC(Observable):
         """For each site of the probe, its commutation phase with each label."""
         return dict(_phases(self.probe, self.placed, sites, q))
 
+    def _on_lattice(self, names: SiteNames, sites: int, q: int) -> "OTOC":
+        if (probe := names.numbered(self.probe)) != self.probe:
+            return OTOC(probe, normalize=self.normalize, name=self.name)._on_lattice(
+                names, sites, q
+            )
+        phases = self.phases(sites, q)
+        names.require_present(phases if self.placed else (), "the probe")
+        return self
+
     def __call__(self, weights: Store) -> Array:
         phases = self.phases(weights.sites, weights.q)
 
         def otoc(weights: Store) -> Array:
             if self.placed:
-                return weights.total() - weights.mean_of_product(phases)
+                ones = dict.fromkeys(phases, np.ones(weights.q**2))
+                return weights.difference_of_products(ones, phases)
             marginals, table = weights.site_marginals(), 1 - np.real(phases[0])
             return (marginals * trailing(table.astype(weights.dtype), marginals)).sum(-1)
 
@@ -164,6 +180,11 @@ class Normalized(Observable):
     def name(self) -> str:
         """Its key in a run."""
         return f"{_name(self.observable)}_normalized"
+
+    def _on_lattice(self, names: SiteNames, sites: int, q: int) -> "Normalized":
+        if type(self) is not Normalized or not isinstance(self.observable, Observable):
+            return self
+        return Normalized(self.observable._on_lattice(names, sites, q))
 
     def __call__(self, weights: Store) -> Array:
         return _per_weight(self.observable, weights)
@@ -254,8 +275,9 @@ def _name(observable: Any) -> str:
 
 
 def innermost(observable: Any) -> Any:
-    """The observable without any `Normalized` around it."""
-    return innermost(observable.observable) if type(observable) is Normalized else observable
+    """The observable without the built-in ones, such as `Normalized`, that only wrap it."""
+    wraps = is_built_in(type(observable)) and hasattr(observable, "observable")
+    return innermost(observable.observable) if wraps else observable
 
 
 def reading(observable: Any) -> Reading:
@@ -277,7 +299,7 @@ def axes_of(observable: Any) -> tuple[str, ...] | None:
     return getattr(observable, "axes", None)
 
 
-def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observables:
+def name_observables(observe: Any, circuit: Circuit) -> Observables:
     """The observables of a run by name. Noise adds the echo, and each OTOC divided by it."""
     if observe is None:
         observe = [OTOC(), Occupation(), TotalWeight()]
@@ -287,6 +309,7 @@ def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observabl
         several = isinstance(observe, Iterable) and not isinstance(observe, str)
         pairs = [(_name(item), item) for item in (observe if several else [observe])]
     named: dict[str, Any] = {}
+    names = circuit.site_names
     for name, item in pairs:
         if isinstance(item, type) or not callable(item) or not isinstance(name, str):
             raise ValueError(
@@ -297,11 +320,10 @@ def name_observables(observe: Any, sites: int, q: int, noisy: bool) -> Observabl
                 f"two observables are named {name!r}; name them with a mapping, as in "
                 "observe={'x': js.OTOC('X'), 'z': js.OTOC('Z')}"
             )
-        named[name] = item
-    for name, item in pairs:
-        if isinstance(item, OTOC):
-            item.phases(sites, q)  # Refuses a bad probe before the run.
-            if noisy and not item.normalize:
-                named.setdefault(f"{name}_normalized", OTOC(item.probe, normalize=True))
-                named.setdefault("total_weight", TotalWeight())
+        checked = isinstance(item, Observable)
+        named[name] = item._on_lattice(names, circuit.sites, circuit.q) if checked else item
+    for name, item in list(named.items()):
+        if isinstance(item, OTOC) and circuit.noise is not None and not item.normalize:
+            named.setdefault(f"{name}_normalized", OTOC(item.probe, normalize=True))
+            named.setdefault("total_weight", TotalWeight())
     return named

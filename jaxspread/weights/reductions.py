@@ -132,8 +132,8 @@ def size_distribution(values: Any, layout: Layout) -> Any:
     return _sum_by(joint.reshape(*joint.shape[:-2], -1), total.ravel(), len(layout.levels) + 1)
 
 
-def product_mean(values: Any, layout: Layout, factors: Mapping[int, Any]) -> Any:
-    """The real part of the sum over strings of weight times ``factors[site][label]``."""
+def _product_tables(layout: Layout, factors: Mapping[int, Any]) -> tuple[Any, Any]:
+    """The product of the factors over the sites of each row, and over those of each column."""
     xp: Any = jnp if is_traced(factors) else np
     idle = math.prod(f[0] for site, f in factors.items() if layout.levels[site].count == 1)
 
@@ -144,11 +144,28 @@ def product_mean(values: Any, layout: Layout, factors: Mapping[int, Any]) -> Any
         return (levels.averages() * factors[site][None, :]).sum(1)
 
     rows, columns = layout.tables(of_site, xp.multiply, 1 + 0j)
-    rows, columns = (
-        xp.stack([xp.real(z), xp.imag(z)], 1).astype(values.dtype)
-        for z in ((rows * idle).conj(), columns)
-    )
-    return (rows * matmul(values, columns)).sum((-2, -1))
+    return rows * idle, columns
+
+
+def _bilinear(values: Any, pairs: Sequence[tuple[Any, Any]]) -> Any:
+    """``Re sum rows[r] values[r, c] columns[c]``, summed over pairs of tables, in one read."""
+    xp = namespace(pairs)
+    rows = xp.stack([part for z, _ in pairs for part in (z.real, -z.imag)], 1)
+    columns = xp.stack([part for _, z in pairs for part in (z.real, z.imag)], 1)
+    return (rows.astype(values.dtype) * matmul(values, columns.astype(values.dtype))).sum((-2, -1))
+
+
+def product_mean(values: Any, layout: Layout, factors: Mapping[int, Any]) -> Any:
+    """The real part of the sum over strings of weight times ``factors[site][label]``."""
+    return _bilinear(values, [_product_tables(layout, factors)])
+
+
+def product_difference(
+    values: Any, layout: Layout, first: Mapping[int, Any], second: Mapping[int, Any]
+) -> Any:
+    """The difference of two `product_mean`s, as ``ac - bd = (a - b) c + b (c - d)``."""
+    (a, c), (b, d) = _product_tables(layout, first), _product_tables(layout, second)
+    return _bilinear(values, [(a - b, c), (b, c - d)])
 
 
 def joint_marginal(values: Array, layout: Layout, sites: Sequence[int]) -> Array:

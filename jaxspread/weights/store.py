@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..arrays import namespace, trailing
+from ..arrays import leading, namespace, trailing
 from ..checks import integer, is_traced
 from ..memory import require_memory
 from ..paulis.levels import Levels
 from ..paulis.parsing import parse_string
 from ..paulis.strings import String
+from ..precision import KeepsPrecision
 from .scale import logarithm, scaled
 
 Factors = Mapping[int, Any]
@@ -26,7 +27,7 @@ Scaled = tuple[Any, Any]
 """A value, and an exponent of two for it or None."""
 
 
-class Store(eqx.Module):
+class Store(KeepsPrecision):
     """The weight ``<|gamma_p|^2>`` of every Pauli string p. Observables are written on this.
 
     The weights are the stored numbers times ``2^exponent``, or those numbers themselves if the
@@ -37,6 +38,11 @@ class Store(eqx.Module):
 
     exponent: eqx.AbstractVar[Any]
     time: eqx.AbstractVar[int]
+
+    @property
+    def absent(self) -> tuple[int, ...]:
+        """The site numbers that are no qubits, where that matters: in the weights of a state."""
+        return ()
 
     @property
     @abc.abstractmethod
@@ -88,6 +94,13 @@ class Store(eqx.Module):
         labels, each = dict(string), np.eye(self.q**2)
         return self.mean_of_product({site: each[labels.get(site, 0)] for site in range(self.sites)})
 
+    def _difference(self, first: Factors, second: Factors) -> Scaled:
+        """The sum against one product minus that against another, on the same sites.
+
+        A subclass leaves out the strings on which they agree, whose weight may be far larger.
+        """
+        return scaled(*self._product(first)) - scaled(*self._product(second)), None
+
     def _cuts(self) -> Scaled:
         ends, unit = self._end(True), self._single_sites()[0][..., :1, 0]
         inside = unit + namespace(ends).cumsum(ends[..., :-1], -1)
@@ -98,7 +111,7 @@ class Store(eqx.Module):
         if more is None or self.exponent is None:
             more = self.exponent if more is None else more
         else:
-            more = more + self.exponent
+            more = more + leading(self.exponent, more)
         return (logarithm if log else scaled)(value, more)
 
     def __getitem__(self, string: Any) -> Array:
@@ -141,6 +154,13 @@ class Store(eqx.Module):
             if not 0 <= site < self.sites or table.shape != (self.q**2,):
                 raise ValueError(f"give {self.q**2} factors for sites from 0 to {self.sites - 1}")
         return self._finish(self._product(tables), log)
+
+    def difference_of_products(self, first: Factors, second: Factors) -> Array:
+        """`mean_of_product` of ``first`` minus that of ``second``, with no loss of digits.
+
+        Both give NumPy's factors for the same sites.
+        """
+        return self._finish(self._difference(first, second))
 
     def single_site_weights(self) -> Float[Array, "sites labels"]:
         """The weight of the string that has one label on one site, and the identity elsewhere."""

@@ -135,6 +135,9 @@ class Weights(Store):
     def _product(self, factors: Factors) -> Scaled:
         return reductions.product_mean(*self._diagonal[:2], factors), None
 
+    def _difference(self, first: Factors, second: Factors) -> Scaled:
+        return reductions.product_difference(*self._diagonal[:2], first, second), None
+
     def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:
         return overlap(self.values, self.layout, self.backend, strings, factors), None
 

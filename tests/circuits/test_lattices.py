@@ -1,9 +1,11 @@
 import itertools
 
 import cirq
+import jax.numpy as jnp
 import networkx
 import numpy as np
 import pytest
+import rustworkx
 from cases import assert_close, assert_same_records, seeded, unitary
 from hypothesis import given
 from hypothesis import strategies as st
@@ -69,7 +71,7 @@ def test_heavy_hex_is_a_honeycomb_with_a_site_on_each_edge(rows, columns):
 def test_one_ensemble_for_each_bond():
     a, b, c = (js.Poisson(x) for x in (0.1, 0.2, 0.3))
     assert js.brickwork([a, b, c], 4, "open").layers == [[(b, 1, 2)], [(a, 0, 1), (c, 2, 3)]]
-    assert js.staircase({(1, 0): a, (1, 2): b}, 3).layers == [[(a, 0, 1)], [(b, 1, 2)]]
+    assert js.staircase({(1, 0): a, (1, 2): b}, 3).layers == [[(a, 1, 0)], [(b, 1, 2)]]
     assert js.from_coupling_map([a, b], [(2, 1), (0, 1)]).layers == [[(b, 0, 1)], [(a, 2, 1)]]
     for build, bonds in (
         (lambda g: js.grid(g, (2, 2)), 4),
@@ -118,27 +120,36 @@ def test_bad_edges_are_named(edges, cause):
 
 
 @pytest.mark.parametrize(
-    "text",
+    "build",
     [
-        "0 1\n1 2\n",
-        "0.0e+00 1.0e+00\n1.0e+00 2.0e+00",
-        "\ufeffa;b\r\n0;1\r\n\r\n1;2",
-        "# 3 sites\nq0-q1\nq1-q2 # last",
-        "[[0, 1], [1, 2]]",
-        "[(0, 1),\n (1, 2)]",
-        "0 1 {}\n1 2 {}",
-        '{"coupling_map": [[0, 1], [1, 2]]}',
+        lambda gates: js.brickwork(gates, 2, "open", start="even"),
+        lambda gates: js.staircase(gates, 2),
+        lambda gates: js.from_coupling_map(gates, [(0, 1)]),
     ],
 )
-def test_edge_files(text, tmp_path):
-    (path := tmp_path / "edges").write_text(text, "utf-8")
-    assert list(map(tuple, js.read_edges(path))) == [(0, 1), (1, 2)]
+def test_a_mappings_key_gives_the_direction(build):
+    circuit = build({(1, 0): js.PauliTwirl(js.gates.CNOT)})
+    assert_close(js.evolve(circuit, "X1", 1).weights["X0 X1"], 1)
 
 
-@pytest.mark.parametrize(
-    "text", ["0 1\n1 2 0.5", "0 1\nend", "# x\n0 1x", "\n1.5 2", "0,1\n#N/A,2"]
-)
-def test_an_edge_file_drops_no_line(text, tmp_path):
-    (path := tmp_path / "edges").write_text(text)
-    with pytest.raises(ValueError, match="line 2"):
-        js.read_edges(path)
+def test_edges_as_arrays_and_rustworkx_graphs():
+    edges, graph = [(0, 1), (2, 1)], rustworkx.PyDiGraph()
+    graph.extend_from_edge_list(edges)
+    for other in (np.array(edges, float), jnp.array(edges), list(jnp.array(edges)), graph):
+        assert js.from_coupling_map(HAAR, other).bonds == js.from_coupling_map(HAAR, edges).bonds
+    assert js.from_coupling_map(HAAR, np.array([0.0, 1.0])).edges == [(0, 1)]
+    graph.add_nodes_from("ab"), graph.remove_node(3)
+    assert js.from_coupling_map(HAAR, graph).qubits == [0, 1, 2, 4]
+
+
+def test_grid_qubits_on_sycamore():
+    chip, qubit = js.sycamore(HAAR), cirq.GridQubit(4, 5)
+    site = chip.positions.index((5, -4))
+    for operator in (cirq.X(qubit) * 1, str(cirq.X(qubit))):
+        assert js.evolve(chip, operator, 0)["otoc"][0, site] == 2
+        assert js.sample_strings(chip, operator, 0, key=0).occupation[0, site] == 1
+    with pytest.raises(ValueError, match=r"q\(2, 3\) is outside"):
+        js.evolve(chip, cirq.X(cirq.GridQubit(2, 3)) * 1, 0)
+    square = js.MeanSquare(cirq.Z(cirq.GridQubit(1, 0)) * 1)
+    run = js.evolve(js.grid(HAAR, (2, 2)), js.ProductState("++0+"), 0, observe=square)
+    assert_close(run["mean_square"], [1])

@@ -166,3 +166,9 @@ def test_any_bytes_give_a_gate_or_a_clear_error(content, cut, name, tmp_path_fac
             assert str(error).startswith("cannot read a gate from")
         else:
             assert js.FixedSpectrum(gate).q >= 2 if gate.ndim == 1 else js.LocalTwirl(gate).q >= 2
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_en_dash_is_a_minus_sign(encoding, tmp_path):
+    (tmp_path / "cz").write_text("1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 \u20131", encoding)
+    assert (js.read_gate(tmp_path / "cz") == js.gates.CZ).all()

@@ -102,3 +102,14 @@ def test_a_damaged_summary_is_refused(tmp_path):
         file.attrs["summary"] = file.attrs["summary"].replace("0.4", "0.5")
     with pytest.raises(ValueError, match="checksum"):
         js.load(tmp_path / "report.nc")
+
+
+def test_attributes_that_netcdf_has_no_type_for(run, tmp_path):
+    notes = {"final": True, "seed": None, "tags": {"a": [1, None]}, "one": [1], "flag": np.True_}
+    dataset = run.to_xarray().assign_attrs(notes)
+    dataset["otoc"].attrs["checked"] = False
+    js.save(dataset, tmp_path / "run.nc")
+    loaded = js.load(tmp_path / "run.nc")
+    assert loaded.identical(dataset) and loaded.attrs["final"] is True
+    with pytest.raises(ValueError, match="attribute 'odd'"):
+        js.save(dataset.assign_attrs(odd=object()), tmp_path / "run.nc")

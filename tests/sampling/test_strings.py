@@ -55,3 +55,9 @@ def test_seeds_and_limits():
         js.sample_strings(js.brickwork(js.ChargeConserving(), 8), "X0", 2, key=0)
     with pytest.raises(ValueError, match="not a chain"):
         float(js.sample_strings(js.sycamore(js.Haar()), "X0", 20, 10, key=0).velocity)
+
+
+@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
+def test_a_batch_of_keys_is_refused_with_the_way_out(make):
+    with pytest.raises(ValueError, match="loop over the keys"):
+        js.sample_strings(js.brickwork(js.Haar(), 4), "X1", 2, key=jax.random.split(make(0), 3))

@@ -222,3 +222,21 @@ def test_a_shadow_eigenvalue_gets_its_own_metric():
 def test_refusals(start, observe, cause):
     with pytest.raises(ValueError, match=cause):
         js.evolve(chain(js.Haar(), 4), start(), 1, observe=observe)
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_small_xeb_keeps_its_digits_in_float32(log):
+    chain = js.brickwork(js.Haar(), 12, "open", noise=js.Depolarizing(0.05))
+    run = js.evolve(
+        chain, js.ProductState("0"), 40, observe={"x": js.XEB(log=log)}, dtype="float32"
+    )
+    np.testing.assert_allclose(run["x"][-1], 7.67e-8, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "given", [[[0.5**0.5], [0.5**0.5]], [0.7071, 0.7071], [[[0.7071], [0.7071]]] * 4]
+)
+def test_a_state_as_a_column_or_typed_to_four_digits(given):
+    ring = js.brickwork(js.Poisson(0.6), 4)
+    runs = (js.evolve(ring, js.ProductState(state), 2) for state in (given, "+"))
+    assert_close(*(run["collision"] for run in runs))

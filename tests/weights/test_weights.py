@@ -79,3 +79,11 @@ def test_from_dense(state):
     assert_close(js.Weights.from_dense(dense.ravel(), weights.q).right_end(), weights.right_end())
     with pytest.raises(ValueError, match="entries"):
         js.Weights.from_dense(np.ones(5))
+
+
+def test_a_placed_otoc_far_ahead_of_the_front_keeps_its_digits_in_float32():
+    chain, observe = js.brickwork(js.Poisson(0.95), 12, "open"), {"far": js.OTOC("Z11")}
+    run = js.evolve(chain, "X1", 10, observe=observe, dtype="float32")
+    expected = js.evolve(chain, "X1", 10)["otoc"][-1, 11]
+    assert 0 < expected < 1e-8
+    np.testing.assert_allclose(run["far"][-1], expected, rtol=1e-4)

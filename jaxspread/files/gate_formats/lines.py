@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...paulis.printed import MINUS_SIGNS
 from .contents import MOST_NESTING
 from .numbers import DIGITS, FUNCTIONS, is_number
 
@@ -36,7 +37,7 @@ class Lines(NamedTuple):
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else in Latin-1."""
+    """Text in UTF-8, -16 or -32, with or without a byte-order mark, or else in Windows-1252."""
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
     marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
@@ -47,10 +48,10 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8-sig":
             raise ValueError(f"the text is cut short or is not valid {encoding.upper()}") from None
-        text = data.decode("latin-1")
+        text = data.decode("cp1252", "replace")
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise ValueError("this is neither text nor a .npy, .npz or .mat file; save it as one")
-    return re.sub(r"\r\n?", "\n", re.sub(r"[\ufeff\x1a]", "", text))
+    return re.sub(r"\r\n?", "\n", re.sub(r"[\ufeff\x1a]", "", text)).translate(MINUS_SIGNS)
 
 
 def check_nesting(text: str) -> None:
@@ -67,7 +68,7 @@ def check_nesting(text: str) -> None:
 
 def _tidy(line: str) -> str:
     """One spelling for the many ways in which programs write the same number."""
-    line = re.sub(r'"([^"]*)"', _unquoted, line.replace("\u2212", "-"))
+    line = re.sub(r'"([^"]*)"', _unquoted, line)
     line = re.sub(r"(?<=[0-9.])`[0-9.]*|[\"']|\b(?:np|numpy|math|cmath)\.", "", line)
     line = re.sub(r"[^\S\t]+", " ", line.replace("*^", "e").replace("⋅", "0")).strip(" ")
     call, count = rf"\b({'|'.join(FUNCTIONS)})\[([^\[\]]*)\]", 1
