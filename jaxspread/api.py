@@ -40,37 +40,36 @@ from .front.otoc import front_otoc
 from .front.relaxation import measured_decay, relaxation_time, singular_values
 from .front.transport import butterfly_velocity, diffusion_constant, front_transport
 from .front.wall import DomainWall, domain_wall
-from .mps.state import MatrixProduct
-from .paulis.labels import pauli_matrices
-from .paulis.levels import Levels
-from .sampling.strings import StringSamples, sample_strings
-from .states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
-from .states.product import ProductState
-from .states.weights import StateWeights
-from .studies.optimize import Optimization, optimize
-from .studies.repeat import repeat
-from .studies.sweep import sweep
-from .studies.validate import validate
-from .studies.validation import Validation
-from .version import __version__
-from .weights.observables import (
+from .methods.exact.tensor import Weights
+from .methods.mps.state import MatrixProduct
+from .methods.pairings.sizes import SizeWeights
+from .methods.sampling.strings import StringSamples, sample_strings
+from .observables.base import Normalized, Observable
+from .observables.operators import (
     OTOC,
     BinaryDistance,
     ChargeWeight,
     FormDistance,
     LeftEnd,
     LogTotalWeight,
-    Normalized,
-    Observable,
     Occupation,
     RightEnd,
     ShadowEigenvalue,
     SizeDistribution,
     TotalWeight,
 )
-from .weights.sizes import SizeWeights
-from .weights.store import Store
-from .weights.tensor import Weights
+from .observables.state_weights import StateWeights
+from .observables.states import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from .observables.store import Store
+from .paulis.labels import pauli_matrices
+from .paulis.levels import Levels
+from .starts.product_state import ProductState
+from .studies.optimize import Optimization, optimize
+from .studies.repeat import repeat
+from .studies.report import Validation
+from .studies.sweep import sweep
+from .studies.validate import validate
+from .version import __version__
 
 __all__ = [
     "AccuracyWarning",

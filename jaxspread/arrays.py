@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+Values = Any
+"""An array of NumPy's or of JAX's, for code that takes both. Their stubs share no usable type."""
+
 
 def namespace(*trees: Any) -> Any:
     """``jax.numpy`` if any leaf is a JAX array, and else NumPy."""

@@ -6,6 +6,8 @@ from pathlib import Path
 import griffe
 import pytest
 
+import jaxspread as js
+
 ROOT = Path(__file__).parents[1]
 RELEASES = {"0.1.0": "eca200f", "0.2.0": "352ee1f"}
 
@@ -33,7 +35,9 @@ def alone(item):
 
 
 def breaks(old, new):
-    found = [f"{name} is gone" for name in old if name not in new]
+    samples = js.sample_strings(js.brickwork(js.Haar(), 4), "X1", 1, key=0)
+    looked_up = {f"StringSamples.{name}{end}" for name in samples for end in ("", "_error")}
+    found = [f"{name} is gone" for name in old if name not in {*new, *looked_up}]
     for name in old.keys() & new.keys():
         if old[name].is_function and new[name].is_function:
             changes = griffe.find_breaking_changes(alone(old[name]), alone(new[name]))

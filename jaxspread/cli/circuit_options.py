@@ -10,7 +10,7 @@ from ..circuits.circuit import Circuit
 from ..circuits.lattices import all_to_all, brickwork, grid, staircase
 from ..circuits.noise import Depolarizing
 from ..files.edge_files import read_edges
-from ..states.product import ProductState
+from ..starts.product_state import ProductState
 from .options import CircuitOptions
 
 # The flags that each lattice takes, beside the one that chooses it.

@@ -19,8 +19,8 @@ from ..gates import SQRT_ISWAP
 from ..kernels import native
 from ..kernels.backend import Backend
 from ..memory import format_bytes, memory_limit
+from ..observables.operators import OTOC, BinaryDistance, RightEnd, TotalWeight
 from ..version import __version__
-from ..weights.observables import OTOC, BinaryDistance, RightEnd, TotalWeight
 from .commands import Info, Selftest
 from .outputs import find_device
 

@@ -13,18 +13,18 @@ from ..evolution.evolve import evolve
 from ..evolution.plan import plan
 from ..evolution.result import Run
 from ..memory import default_device
-from ..states.observables import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
-from ..studies.validate import validate
-from ..weights.observables import (
+from ..observables.base import Normalized
+from ..observables.operators import (
     OTOC,
     ChargeWeight,
-    Normalized,
     Occupation,
     RightEnd,
     ShadowEigenvalue,
     SizeDistribution,
     TotalWeight,
 )
+from ..observables.states import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from ..studies.validate import validate
 from . import tables
 from .circuit_options import build_circuit, build_start
 from .commands import Evolve, Validate

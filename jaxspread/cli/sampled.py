@@ -1,7 +1,7 @@
 """The command sample."""
 
 from .. import plot
-from ..sampling.strings import sample_strings
+from ..methods.sampling.strings import sample_strings
 from . import tables
 from .circuit_options import build_circuit, build_start
 from .commands import Sample

@@ -207,6 +207,15 @@ def as_ensemble(gates: Any, legs: int = 2) -> Ensemble:
     return gates
 
 
+def require_weights(gates: Ensemble, who: str) -> None:
+    """Refuse gates for which weights alone are not exact."""
+    if not gates.is_pauli_symmetric:
+        raise ValueError(
+            f"{who} follows weights as probabilities, but {type(gates).__name__} has no Pauli "
+            "symmetry, so cross terms of either sign feed them; use evolve"
+        )
+
+
 def require_qubits(gates: Ensemble) -> None:
     """Refuse another q for an ensemble that is defined for qubits."""
     if gates.q != 2:

@@ -18,14 +18,14 @@ from jax.experimental import multihost_utils
 
 from ..files.atomic import PathLike, check_writable, replacing
 from ..files.description import describe
-from ..mps.archive import chain_numbers, describe_chain, restore_chain
-from ..mps.state import MatrixProduct
+from ..methods.exact.layout import Layout
+from ..methods.exact.saving import read_state
+from ..methods.exact.tensor import Weights
+from ..methods.mps.archive import chain_numbers, describe_chain, restore_chain
+from ..methods.mps.state import MatrixProduct
 from ..paulis.levels import Levels
-from ..weights.layout import Layout
-from ..weights.tensor import Weights
-from .job import Job
+from .arguments import Job
 from .start_data import describe_start
-from .state_file import read_state
 
 FORMAT_VERSION = 2
 """The newest format. A checkpoint is written in the oldest one that can hold it."""

@@ -11,17 +11,17 @@ from ..checks import integer
 from ..circuits.circuit import AllToAll, Circuit
 from ..files.atomic import PathLike
 from ..memory import default_device
+from ..methods.exact.method import run_exactly
+from ..methods.mps.method import run_truncated
+from ..methods.pairings.method import run_sizes
+from ..observables.records import Outcome
+from ..tracing import transformations
+from .arguments import Job, Method, read_job
 from .checkpoint import Checkpoint
-from .exact import run_exactly
-from .job import Job, Method, read_job
 from .plan import Plan, make_plan, together
-from .random_pairs import run_sizes
-from .records import Outcome
 from .refusal import refusal
 from .result import Run
 from .starts import parts_of
-from .transformations import transformations
-from .truncated import run_truncated
 
 
 def evolve(

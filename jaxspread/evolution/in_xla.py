@@ -12,15 +12,15 @@ from jax import Array
 from ..checks import is_traced
 from ..circuits.matrices import Matrices
 from ..kernels.backend import Backend
-from ..weights.initial import Operator, Product
-from ..weights.layout import Layout, entry_count
-from ..weights.observables import Observables
-from ..weights.regroup import regroup
-from ..weights.tensor import Weights
-from .advance import Inputs, Span, advance, begin, repeat
-from .job import Job
-from .layers import Layers, fused_span, may_fuse
-from .records import Records, joined, observe
+from ..methods.exact.compiled import Inputs, Span, advance, begin, repeat
+from ..methods.exact.layers import Layers, fused_span, may_fuse
+from ..methods.exact.layout import Layout, entry_count
+from ..methods.exact.regroup import regroup
+from ..methods.exact.tensor import Weights
+from ..observables.base import Observables
+from ..observables.records import Records, joined, observe
+from ..starts.terms import Operator, Product
+from .arguments import Job
 
 _LARGE = 2**20  # Below this size a call takes one layer, so that every depth reuses its programs.
 

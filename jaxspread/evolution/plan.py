@@ -14,16 +14,17 @@ from ..circuits.circuit import AllToAll, Circuit
 from ..kernels import native
 from ..kernels.backend import Backend
 from ..memory import format_bytes, memory_limit, sharing_processes
-from ..mps.routing import Router
-from ..weights.initial import Product
-from ..weights.layout import Layout, entry_count
-from ..weights.observables import BinaryDistance, reading
-from ..weights.regroup import is_lean
-from ..weights.tensor import Weights
-from .job import Job, line_of, read_job
-from .layers import flattened, fused_span, may_fuse, wiring_of
-from .random_pairs import check_sizes
-from .schedule import Compiling, Stage, schedule
+from ..methods.exact.layers import flattened, fused_span, may_fuse, wiring_of
+from ..methods.exact.layout import Layout, entry_count
+from ..methods.exact.regroup import is_lean
+from ..methods.exact.schedule import Compiling, Stage, schedule
+from ..methods.exact.tensor import Weights
+from ..methods.mps.routing import Router
+from ..methods.pairings.method import check_sizes
+from ..observables.base import reading
+from ..observables.operators import BinaryDistance
+from ..starts.terms import Product
+from .arguments import Job, line_of, read_job
 from .starts import parts_of
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..memory import format_bytes
-from ..states.observables import MeanSquare
-from ..states.product import ProductState
-from ..weights.initial import Operator
-from ..weights.layout import Layout, entry_count
-from .job import DEFAULT_BOND, Job
+from ..methods.exact.layout import Layout, entry_count
+from ..observables.states import MeanSquare
+from ..starts.product_state import ProductState
+from ..starts.terms import Operator
+from .arguments import DEFAULT_BOND, Job
 from .plan import Plan, whole_plan
 
 

@@ -16,9 +16,9 @@ from ..circuits.circuit import Circuit
 from ..files import netcdf
 from ..files.atomic import PathLike
 from ..memory import format_bytes
-from ..weights.observables import Observable, Observables, axes_of
-from .job import Job, Start
-from .records import Outcome
+from ..observables.base import Observable, Observables, axes_of
+from ..observables.records import Outcome
+from .arguments import Job, Start
 from .start_data import describe_start, start_numbers
 
 if TYPE_CHECKING:

@@ -6,17 +6,17 @@ import jax
 import numpy as np
 
 from ..files.description import describe
-from ..mps.archive import chain_numbers, describe_chain, restore_chain
-from ..mps.state import MatrixProduct
+from ..methods.exact.layout import Layout
+from ..methods.exact.tensor import Weights
+from ..methods.mps.archive import chain_numbers, describe_chain, restore_chain
+from ..methods.mps.state import MatrixProduct
+from ..methods.pairings.sizes import SizeWeights
+from ..observables.state_weights import StateWeights, state_weights
 from ..paulis.levels import Levels
 from ..paulis.parsing import operator_text
-from ..states.product import ProductState
-from ..states.weights import StateWeights, state_weights
-from ..weights.initial import Product
-from ..weights.layout import Layout
-from ..weights.sizes import SizeWeights
-from ..weights.tensor import Weights
-from .job import Start
+from ..starts.product_state import ProductState
+from ..starts.terms import Product
+from .arguments import Start
 
 
 def describe_start(start: Start) -> dict[str, Any]:

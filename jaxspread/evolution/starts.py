@@ -16,16 +16,17 @@ from ..checks import AccuracyWarning, is_traced
 from ..circuits.circuit import Circuit
 from ..circuits.noise import OnOneCopy
 from ..circuits.reach import lasting_levels, levels_at
-from ..mps.line import state_stretch
+from ..methods.mps.geometry import state_stretch
+from ..observables import operators as built_in
+from ..observables.base import Observables, innermost
+from ..observables.operators import ShadowEigenvalue
+from ..observables.records import Outcome
+from ..observables.state_weights import StateWeights, WithoutAbsent, state_weights
+from ..observables.states import XEB, Collision, Purity, StateObservable
 from ..paulis.levels import Levels, Row, joined
-from ..states.observables import XEB, Collision, Purity, StateObservable
-from ..states.product import ProductState
-from ..states.weights import StateWeights, WithoutAbsent, state_weights
-from ..weights import observables as built_in
-from ..weights.initial import Operator, Product
-from ..weights.observables import Observables, ShadowEigenvalue, innermost
-from .job import Job
-from .records import Outcome
+from ..starts.product_state import ProductState
+from ..starts.terms import Operator, Product
+from .arguments import Job
 
 _FOR_OPERATORS = (
     built_in.OTOC,

@@ -12,22 +12,13 @@ from jax import Array
 
 from ..arrays import matmul, namespace
 from ..checks import choice
-from ..ensembles.base import Ensemble, as_ensemble
+from ..ensembles.base import Ensemble, as_ensemble, require_weights
 from ..ensembles.binary import FromBinaryTransition
 from ..paulis.levels import Levels
 
 IX, XI, XX = 1, 2, 3
 
 _SPREADING_PERIODS = 32
-
-
-def require_weights(gates: Ensemble, who: str) -> None:
-    """Refuse gates for which weights alone are not exact."""
-    if not gates.is_pauli_symmetric:
-        raise ValueError(
-            f"{who} follows weights as probabilities, but {type(gates).__name__} has no Pauli "
-            "symmetry, so cross terms of either sign feed them; use evolve"
-        )
 
 
 def front_ensemble(gates: Any, q: int | None = None) -> Ensemble:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..digits import with_error
-from ..studies.validation import OTOC_FORMS
+from ..studies.report import OTOC_FORMS
 from .runs import light_cone, relaxation
 from .style import COLOURS, TIME, axes, dataset_of, label, panels, whole_ticks
 

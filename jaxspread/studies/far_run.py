@@ -12,10 +12,10 @@ from ..digits import with_error
 from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
 from ..front.otoc import front_otoc
-from ..mps.profile import behind_the_end
-from ..mps.state import MatrixProduct
-from ..weights.observables import OTOC, RightEnd
-from .reports import FarRun
+from ..methods.mps.profile import behind_the_end
+from ..methods.mps.state import MatrixProduct
+from ..observables.operators import OTOC, RightEnd
+from .summary import FarRun
 from .theory import Rows
 
 _BOND, _MOST_STEPS, _DEPTH = 24, 400, 8

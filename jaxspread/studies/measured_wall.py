@@ -11,13 +11,13 @@ from ..circuits.lattices import brickwork
 from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
 from ..kernels.backend import Backend
+from ..methods.exact.layout import Layout
+from ..methods.exact.regroup import regroup
+from ..methods.exact.tensor import Weights
+from ..observables.operators import RightEnd
 from ..paulis.labels import label_of
 from ..paulis.levels import Levels
-from ..weights.layout import Layout
-from ..weights.observables import RightEnd
-from ..weights.regroup import regroup
-from ..weights.tensor import Weights
-from .reports import MeasuredWall
+from .summary import MeasuredWall
 
 
 def measure_wall(gates: Ensemble, sites: int, method: str, options: dict[str, Any]) -> MeasuredWall:

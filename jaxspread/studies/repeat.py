@@ -9,9 +9,9 @@ from ..evolution.evolve import evolve
 from ..evolution.start_data import restore_start
 from ..files import netcdf
 from ..files.description import rebuild
+from ..methods.sampling.strings import sample_strings
+from ..observables.base import Observable
 from ..precision import float_type
-from ..sampling.strings import sample_strings
-from ..weights.observables import Observable
 from .families import FAMILIES
 from .optimize import optimize
 from .quantities import QUANTITIES

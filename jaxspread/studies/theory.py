@@ -17,7 +17,7 @@ from ..front.transport import butterfly_velocity, checked_front
 from ..front.wall import DomainWall, profile_of
 from ..paulis.labels import string_name
 from ..precision import default_float
-from .reports import FrontFigures, WallFigures
+from .summary import FrontFigures, WallFigures
 
 Rows = list[tuple[str, str]]
 """A table of labels and values. A row with no value is a heading."""

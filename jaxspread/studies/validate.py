@@ -14,13 +14,13 @@ from ..front.otoc import front_otoc
 from ..front.process import form_transition, rates_of, scrambles
 from ..front.relaxation import has_form, measured_decay, rounding_floor
 from ..front.transport import order_for
+from ..observables.operators import OTOC, BinaryDistance, FormDistance
 from ..precision import float_type
-from ..weights.observables import OTOC, BinaryDistance, FormDistance
 from .far_run import far_run
 from .measured_wall import measure_wall
-from .reports import FrontFigures, Relaxation, Summary
+from .report import Curves, Validation
+from .summary import FrontFigures, Relaxation, Summary
 from .theory import form_name, front_figures
-from .validation import Curves, Validation
 
 _DENSE_ENTRIES = 2**24
 _OTOC_ORDER = 4

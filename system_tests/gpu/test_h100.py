@@ -17,9 +17,9 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxspread as js
-from jaxspread.sampling import setup, walk
+from jaxspread.methods.sampling import setup, walk
+from jaxspread.starts.terms import Operator
 from jaxspread.studies.sweep import point_function
-from jaxspread.weights.initial import Operator
 
 CONFIG = Path(__file__).with_name("h100.txtpb").read_text()
 H100_BYTES = 84_942_979_072

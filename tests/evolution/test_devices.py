@@ -8,7 +8,7 @@ from cases import assert_close, assert_same_records, everything, start_python
 
 import jaxspread as js
 from jaxspread.kernels.backend import Backend
-from jaxspread.weights.layout import Layout
+from jaxspread.methods.exact.layout import Layout
 
 POISSON = js.Poisson(0.7)
 CASES = {

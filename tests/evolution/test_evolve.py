@@ -6,7 +6,7 @@ import reference
 from cases import COMPLEX_PHASES, assert_close, assert_same_records, everything, unitary
 
 import jaxspread as js
-from jaxspread.evolution import schedule
+from jaxspread.methods.exact import schedule
 
 POISSON, TWIRL, PAULI = js.Poisson(0.7), js.LocalTwirl(unitary(2)), js.PauliTwirl(unitary(2))
 RING = js.brickwork(POISSON, 8)

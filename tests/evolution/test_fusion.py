@@ -5,7 +5,7 @@ import reference
 from cases import assert_close, assert_same_records, unitary
 
 import jaxspread as js
-from jaxspread.evolution import layers
+from jaxspread.methods.exact import layers
 
 TWIRL = js.LocalTwirl(unitary(2))
 

@@ -20,7 +20,9 @@ A, B, C = cirq.LineQubit.range(3)
 
 
 def terms(operator, sites=4, shape=None):
-    strings, weights = parse_operator(operator, sites, 2, shape and js.grid(js.Haar(), shape).site_names)
+    strings, weights = parse_operator(
+        operator, sites, 2, shape and js.grid(js.Haar(), shape).site_names
+    )
     return dict(zip(operator_text(strings, 2), np.round(weights, 12).tolist(), strict=True))
 
 

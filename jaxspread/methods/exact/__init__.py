@@ -1,0 +1,1 @@
+"""Every weight in one array: the methods dense, compact and binary."""

@@ -1,0 +1,145 @@
+"""Which levels each site needs at each time, and when the state changes shape."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from ...circuits.circuit import Circuit
+from ...circuits.reach import layer_levels
+from ...kernels.planner import Sites
+from ...kernels.sharded import plan_exchange
+from ...paulis.levels import Levels, Row, joined
+from .layout import Layout, entry_count
+
+# A new shape takes about as long as a layer on this many entries, with and without compiling.
+_COMPILE_COST, _GPU_COMPILE_COST, _HOST_COST = 2**26, 2**38, 2**18
+
+_SMALL = 2**18  # Up to this size, a short run may take the shapes of an endless one.
+_HOPELESS = 2**64  # No machine holds this many entries, so only the size matters.
+
+Compiling = Literal["nothing", "each shape", "each run"]
+
+
+class Stage(NamedTuple):
+    """The layers that take a run from time ``start`` to ``stop``, in one shape."""
+
+    levels: Row
+    start: int
+    stop: int
+
+
+def _needs(
+    circuit: Circuit, levels: Row, start: int, stop: int, binary: bool, most: float = math.inf
+) -> list[Stage]:
+    """For each layer, the fewest levels that hold its input and its output exactly.
+
+    It is empty if some layer needs more than ``most`` entries.
+    """
+    needs: list[Stage] = []
+    seen: dict[tuple[int, Row], int] = {}
+    for time, (read, after) in zip(
+        range(start, stop), layer_levels(circuit, levels, start, binary), strict=False
+    ):
+        first = seen.setdefault((time % circuit.period, levels), len(needs))
+        if first < len(needs):  # From here on the levels repeat.
+            return [*needs, Stage(joined(*(need.levels for need in needs[first:])), time, stop)]
+        needs.append(Stage(joined(read, levels := after), time, time + 1))
+        if most < math.inf and entry_count(needs[-1].levels) > most:
+            return []
+    return needs
+
+
+def _merge(needs: list[Stage], budget: int) -> list[Stage]:
+    """Give earlier layers the shape of later ones while that is cheaper than a new shape."""
+    stages, waste = [needs[-1]], 0
+    if entry_count(needs[-1].levels) > _HOPELESS:
+        return needs[-1:]
+    for need in reversed(needs[:-1]):
+        levels, _, stop = stages[-1]
+        waste += (entry_count(levels) - entry_count(need.levels)) * (need.stop - need.start)
+        if waste <= budget and joined(levels, need.levels) == levels:
+            stages[-1] = Stage(levels, need.start, stop)
+        else:
+            stages.append(need)
+            waste = 0
+    return stages[::-1]
+
+
+def layer_sites(circuit: Circuit, layout: Layout, phase: int) -> tuple[list[int | None], Sites]:
+    """The ensemble and the sites of each operation in a layer; None marks noise on an idle site.
+
+    A site with one level is the identity throughout its stage, so its gate meets only II.
+    """
+    active = set(layout.active)
+    gates = [gate for gate in circuit.bonds[phase] if active.issuperset(gate[1:])]
+    busy = {site for gate in gates for site in gate[1:]}
+    idle = sorted(active - busy) if circuit.noise is not None else []
+    sites = tuple(gate[1:] for gate in gates) + tuple((site,) for site in idle)
+    return [*(gate[0] for gate in gates), *(None for _ in idle)], sites
+
+
+def as_axes(layout: Layout, sites: Sites) -> Sites:
+    """Site numbers as positions among the active sites, which is what a kernel sees."""
+    position = {site: k for k, site in enumerate(layout.active)}
+    return tuple(tuple(position[site] for site in gate) for gate in sites)
+
+
+def _shardable(circuit: Circuit, levels: Row, devices: int) -> Row:
+    """``levels``, with sites outside the light cone added until the devices can share them."""
+    row = list(levels)
+    spare = [site for site, here in enumerate(row) if here.count == 1][:64]
+    for site in [None, *spare]:
+        if site is not None:
+            row[site] = Levels.binary(circuit.q)
+        layout = Layout(tuple(row), 0)
+        layers = (
+            as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)
+        )
+        if all(plan_exchange(layout.counts, sites, devices) for sites in layers):
+            return tuple(row)
+    raise ValueError(
+        f"{devices} devices cannot divide this state, whose sites have "
+        f"{sorted(set(Layout(levels, 0).counts))} levels: the device count must divide the levels "
+        "of the first few sites, and again those of a few others. Use fewer devices or more sites; "
+        "a power of 2 suits qubits and the compact method"
+    )
+
+
+def schedule(
+    circuit: Circuit,
+    initial: Sequence[Levels],
+    start: int,
+    steps: int,
+    method: str,
+    devices: int,
+    platform: str,
+    compiling: Compiling = "each run",
+) -> list[Stage]:
+    """The stages of a run. There is always at least one.
+
+    Where ``compiling`` is for each shape, small runs of every depth get the same shapes.
+    """
+    stop = start + steps
+    if method == "dense":
+        symmetric = circuit.is_pauli_symmetric
+        crossed = [site.has_cross or not symmetric for site in initial]
+        levels = tuple((Levels.two_copy if wide else Levels.full)(circuit.q) for wide in crossed)
+        gone = dict.fromkeys(circuit.absent, Levels.identity(circuit.q))
+        stages = [Stage(tuple(gone.get(k, x) for k, x in enumerate(levels)), start, stop)]
+    else:
+        binary = method == "binary"
+        levels = tuple(site.projected() if binary else site for site in initial)
+        cost = _COMPILE_COST if platform == "cpu" else _GPU_COMPILE_COST
+        cost = min(cost, _HOST_COST) if compiling == "nothing" else cost
+        borrows = compiling == "each shape" and steps > 0
+        needs = _needs(circuit, levels, start, 2**62, binary, _SMALL) if borrows else []
+        needs = (
+            needs or _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
+        )
+        used = (x for x in _merge(needs, cost) if x.start < stop or not steps)
+        stages = [stage._replace(stop=min(stage.stop, stop)) for stage in used]
+    if devices == 1:
+        return stages
+    # One shape throughout, so that the state never has to be dealt out again.
+    levels = joined(*(stage.levels for stage in stages))
+    return [Stage(_shardable(circuit, levels, devices), start, stop)]

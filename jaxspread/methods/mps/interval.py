@@ -1,0 +1,29 @@
+"""One run on a chain, with all that is needed to repeat it."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .chain import Chain, Kind, Sweep, Tables, sweep
+from .geometry import Geometry
+from .routing import Route
+
+
+class Interval(eqx.Module):
+    """``route`` is None for a run of no layers. ``identity`` is the weight of the identity string
+    if there is noise, and ``maps`` made ``chain`` from the end of the interval before. ``snapshots``
+    are the chains that the run kept for a derivative, if any."""
+
+    chain: Any
+    tables: Tables
+    route: Route | None
+    identity: Any
+    maps: Any
+    geometry: Geometry = eqx.field(static=True)
+    kinds: tuple[Kind, ...] = eqx.field(static=True)
+    single_counts: tuple[int, ...] = eqx.field(static=True)
+    snapshots: Chain | None = None
+
+    def swept(self, chain: Chain, program: Sweep) -> Chain:
+        """A chain after one sweep of this run's gates."""
+        return sweep(chain, program, self.tables, self.kinds, 0, self.identity)

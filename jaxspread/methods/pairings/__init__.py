@@ -1,0 +1,1 @@
+"""The sizes of strings when each layer pairs the sites at random."""

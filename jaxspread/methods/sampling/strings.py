@@ -1,0 +1,253 @@
+"""Monte Carlo over strings, with error bars."""
+
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...arrays import is_staging
+from ...checks import AccuracyWarning, integer, is_traced
+from ...circuits.circuit import Circuit, as_circuit
+from ...ensembles.base import require_weights
+from ...evolution.start_data import describe_start
+from ...kernels import host
+from ...kernels.backend import Backend
+from ...memory import default_device, require_memory
+from ...observables.operators import OTOC
+from ...paulis.labels import commutation_phases
+from ...paulis.parsing import parse_operator, parse_probe
+from ...precision import default_float, require_float64_if_sent
+from ...progress import progress_bar
+from ...starts.product_state import ProductState
+from ...starts.terms import Operator
+from .estimates import EndPairs, Independent, Populations
+from .result import StringSamples
+from .setup import Setup, is_chain, set_up
+from .walk import Tallies, walk_in_xla, walk_natively
+
+_POPULATIONS = 64  # Under noise. Fewer would make the errors themselves too uncertain.
+_FEWEST_EFFECTIVE = 16
+# Sites times strings in one population: what suits a CPU's cache, and the most anywhere.
+_CACHED, _LARGEST = 2**19, 2**25
+
+
+def _sizes(samples: int, sites: int, noisy: bool, native: bool) -> list[int]:
+    """Resampling works best in large populations, and independent strings are fastest in small."""
+    largest = max(1024, (_CACHED if native and not noisy else _LARGEST) // max(sites, 64))
+    count = max(-(-samples // largest), min(samples, _POPULATIONS) if noisy else 1)
+    return [samples // count + (k < samples % count) for k in range(count)]
+
+
+def _walks(
+    setup: Setup, steps: int, samples: int, seed: list[int]
+) -> Iterator[tuple[int, Tallies]]:
+    """The size and the tallies of each population, in a fixed order."""
+    build, device = Backend.choose().build, default_device()
+    sizes = _sizes(samples, len(setup.sites), setup.walk.survival is not None, build is not None)
+
+    def run(number: int) -> tuple[int, Tallies]:
+        random = np.random.default_rng([*seed, number])
+        state, own = setup.draw(random, sizes[number]), int(random.integers(2**63))
+        if build is not None:
+            return sizes[number], walk_natively(setup.walk, state, steps, own, build)
+        with jax.default_device(device):
+            return sizes[number], walk_in_xla(setup.walk, state, steps, own)
+
+    workers = host.cores() if build is not None else 1
+    with ThreadPoolExecutor(workers) as pool:
+        for first in range(0, len(sizes), 8 * workers):  # Waiting tallies take memory.
+            yield from pool.map(run, range(len(sizes))[first : first + 8 * workers])
+
+
+def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
+    """The function from tallies to each quantity's sum over the strings, and that of its square."""
+    begins = np.cumsum(setup.walk.counts) - setup.walk.counts
+    label = (
+        0 if probe is not None and probe.placed else parse_probe(probe.probe if probe else "Z", q)
+    )
+    by_label = 1 - commutation_phases(q, np.array([label]))[0].real
+    by_level = {site: site.averages() @ by_label for site in set(setup.levels)}
+    table = np.concatenate([by_level[site] for site in setup.levels])
+
+    def sums(found: Tallies) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        counted = {
+            "occupation": found.sizes.sum(1, keepdims=True) - found.levels[:, begins],
+            "right_end": found.right,
+            "left_end": found.left,
+            "size_distribution": found.sizes,
+        }
+        if probe is not None and probe.placed:
+            otoc = found.probe[:, :1], found.probe[:, 1:]
+        else:
+            otoc = tuple(np.add.reduceat(found.levels * x, begins, 1) for x in (table, table**2))
+        sizes = np.arange(found.sizes.shape[1])[:, None]
+        moments = {"otoc": otoc, "mean_size": (found.sizes @ sizes, found.sizes @ sizes**2)}
+        return moments | {name: (x, x) for name, x in counted.items()}  # pyright: ignore
+
+    return sums
+
+
+def _records(
+    means: Independent | Populations, names: list[str], setup: Setup, sites: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The means and their errors on the whole lattice."""
+
+    def whole(name: str, values: np.ndarray) -> np.ndarray:
+        if name == "size_distribution":
+            return np.pad(values, ((0, 0), (0, sites + 1 - values.shape[1])))
+        table = np.zeros((len(values), sites))
+        table[:, setup.sites] = values
+        return table
+
+    logarithm, relative = means.log_total()
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = np.exp(logarithm)
+        records = {"total_weight": total, "log_total_weight": logarithm}
+        errors = {
+            "total_weight": np.where(relative > 0, total * relative, 0),
+            "log_total_weight": relative,
+        }
+        for name in names:
+            mean, error, raw = (whole(name, x) for x in means.mean(name))
+            records |= {
+                name: np.where(mean > 0, mean * total[:, None], 0),
+                f"{name}_normalized": mean,
+            }
+            errors |= {
+                name: np.where(raw > 0, raw * total[:, None], 0),
+                f"{name}_normalized": error,
+            }
+    records["mean_size"], errors["mean_size"] = (x[:, 0] for x in means.mean("mean_size")[:2])
+    return records, errors
+
+
+def _warn(means: Independent | Populations, records: dict[str, Any]) -> None:
+    if isinstance(means, Populations) and means.effective() < _FEWEST_EFFECTIVE:
+        warnings.warn(
+            f"too few samples count: {means.effective():.1f} of {means.count} populations carry "
+            "the weight, so the echo is likely too low and the errors too small; use more samples",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    if (abs(records["log_total_weight"]) > 708).any():
+        warnings.warn(
+            "the total weight is beyond the range of float64; use log_total_weight and the "
+            "normalized quantities",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _seed(key: Any) -> list[int]:
+    """The words of a JAX key. A whole number stands for ``jax.random.key`` of it."""
+    typed = isinstance(key, Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
+    listed = isinstance(key, list | tuple) and any(isinstance(part, Array) for part in key)
+    if listed or (np.size(key) > 1 if typed else np.ndim(key) > 1):
+        raise ValueError(
+            "sample_strings takes one key, not a batch; loop over the keys, or give one key and "
+            "more samples"
+        )
+    if typed or (np.ndim(key) == 1 and np.size(key) > 1):
+        return np.ravel(jax.random.key_data(key) if typed else key).tolist()
+    return list(divmod(integer("key (a JAX random key or a seed)", key, 0), 2**32))
+
+
+def _why_no_drift(circuit: Circuit, start: Any) -> str | None:
+    if not is_chain(circuit):
+        return "this lattice is not a chain, so a string has no end and there is no v_B or D"
+    if circuit.noise is not None or isinstance(start, ProductState):
+        return "v_B and D belong to an operator with no noise; right_end has the ends of this run"
+    return None
+
+
+def sample_strings(
+    circuit: Circuit,
+    operator: Any,
+    steps: int,
+    samples: int = 10_000,
+    *,
+    key: Array | int,
+    probe: str | None = None,
+    progress: bool | None = False,
+) -> StringSamples:
+    """Follow ``samples`` random strings through a circuit of any size, in bounded memory.
+
+    Every mean is exact up to its error bar. The result has no derivatives.
+
+    Args:
+        operator: As for `evolve`, or a `ProductState`, which has no OTOC.
+        key: A JAX random key or a whole-number seed.
+        probe: As for `OTOC`. By default Z; but with no noise and gates that keep weights binary,
+            the default is the binary form's OTOC, which differs only where the operator began.
+
+    >>> circuit = js.brickwork(js.Haar(), sites=80)
+    >>> found = js.sample_strings(circuit, "X40", steps=30, samples=20_000, key=jax.random.key(0))
+    >>> bool(abs(found.velocity - 0.6) < 4 * found.velocity_error)
+    True
+    """
+    circuit, steps = as_circuit(circuit), integer("steps", steps, 0)
+    samples, sites, q = integer("samples", samples, 2), circuit.sites, circuit.q
+    if is_traced((circuit, key, operator)) or is_staging():
+        raise ValueError("sample_strings cannot run under jit, grad or vmap; evolve can")
+    for gates in circuit.checked().ensembles:
+        require_weights(gates, "sample_strings")
+    require_memory(400 * (steps + 1) * sites, "the table of results", "use fewer steps or sites")
+    seed, walked, asked = _seed(key), circuit, OTOC("Z" if probe is None else probe)
+    asked = asked._on_lattice(circuit.site_names, sites, q)
+    require_float64_if_sent(operator)
+    if isinstance(start := operator, ProductState):
+        if probe is not None:
+            raise ValueError("a state has no OTOC; leave probe out")
+        walked = circuit.on_states()
+        first = start.to_product(sites, q, [False] * sites, circuit.absent)
+    else:
+        strings, weights = parse_operator(operator, sites, q, circuit.site_names)
+        first = start = Operator(weights, strings, sites, q)
+        if (
+            probe is None
+            and circuit.noise is None
+            and all(g.keeps_binary for g in circuit.ensembles)
+        ):
+            asked = None
+    setup = set_up(walked, first, steps, asked)
+    means, ends = Independent() if circuit.noise is None else Populations(), EndPairs()
+    sums, (early, late) = _sums(setup, asked, q), setup.walk.marks
+    with progress_bar(samples, "string", progress) as bar, np.errstate(divide="ignore"):
+        for count, found in _walks(setup, steps, samples, seed):
+            counted = found.sizes.sum(1, keepdims=True)
+            logarithm = np.log(found.survival).cumsum() + np.log(counted[:, 0] / count)
+            means.add(counted, setup.log_total + logarithm, sums(found))
+            if late > early:
+                ends.add(*setup.sites[found.marked])
+            bar.update(count)
+    names = ["otoc"] * isinstance(start, Operator) + [
+        "occupation",
+        "right_end",
+        "left_end",
+        "size_distribution",
+    ]
+    records, errors = _records(means, names, setup, sites)
+    for table in (records, errors) if asked is not None and asked.placed else ():
+        table |= {name: table[name][:, setup.sites[0]] for name in ("otoc", "otoc_normalized")}
+    _warn(means, records)
+    settings = {
+        "circuit": circuit,
+        "start": describe_start(start),
+        "steps": steps,
+        "samples": samples,
+    }
+    return StringSamples(
+        *(records[name] for name in ("occupation", "right_end", "left_end")),
+        drift=ends.drift(late - early) if late > early else None,
+        window=(early, late),
+        samples=samples,
+        q=q,
+        records=records,
+        errors=errors,
+        settings=settings | {"key": seed, "probe": probe, "dtype": default_float().name},
+        no_drift=_why_no_drift(circuit, start),
+    )  # pyright: ignore[reportCallIssue]

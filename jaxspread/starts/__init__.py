@@ -1,0 +1,1 @@
+"""What a run begins with: a sum of Pauli strings, or a product state."""

@@ -1,1 +1,0 @@
-"""States as a start: their weights are the mean squares of Pauli expectation values."""

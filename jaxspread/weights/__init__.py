@@ -1,1 +1,0 @@
-"""The tensor of Pauli-string weights, and the observables that read it."""
