@@ -29,7 +29,7 @@ from .ensembles.symmetry_classes import (
 from .ensembles.twirls import LocalTwirl, PauliTwirl
 from .ensembles.unitaries import nearest_unitary
 from .evolution.evolve import evolve
-from .evolution.plan import Plan, plan
+from .evolution.plan import plan
 from .evolution.result import Run
 from .exporting import export
 from .files.edge_files import read_edges
@@ -40,9 +40,12 @@ from .front.otoc import front_otoc
 from .front.relaxation import measured_decay, relaxation_time, singular_values
 from .front.transport import butterfly_velocity, diffusion_constant, front_transport
 from .front.wall import DomainWall, domain_wall
+from .methods.base import Method
+from .methods.choice import METHODS
 from .methods.exact.tensor import Weights
 from .methods.mps.state import MatrixProduct
 from .methods.pairings.sizes import SizeWeights
+from .methods.problem import Plan
 from .methods.sampling.strings import StringSamples, sample_strings
 from .observables.base import Normalized, Observable
 from .observables.operators import (
@@ -97,8 +100,10 @@ __all__ = [
     "Levels",
     "LocalTwirl",
     "LogTotalWeight",
+    "METHODS",
     "MatrixProduct",
     "MeanSquare",
+    "Method",
     "Mixture",
     "Moments",
     "Normalized",

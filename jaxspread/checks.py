@@ -1,6 +1,8 @@
 """Argument checks that work on concrete values and on traced ones."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -22,6 +24,14 @@ Problem = tuple[Any, str]
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but means less than it seems to."""
+
+
+def warn(message: str) -> None:
+    """An `AccuracyWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspread."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:

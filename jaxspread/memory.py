@@ -17,6 +17,8 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
+from .devices import default_device
+
 UNKNOWN = 2**50
 """The limit for a device that does not tell its memory: more than any device has."""
 
@@ -120,16 +122,11 @@ def _card_memory(device: Any) -> int:
         return 0
 
 
-def default_device() -> Any:
-    """The device on which JAX puts a new array."""
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
-
-
 def memory_limit(device: Any = None) -> int:
-    """Bytes that a run may use on ``device``. JAXSPREAD_MEMORY_LIMIT, in bytes, overrides it."""
+    """Bytes that a run may use on ``device``: on a card, those that nothing holds yet.
+
+    JAXSPREAD_MEMORY_LIMIT, in bytes, overrides it.
+    """
     override = os.environ.get("JAXSPREAD_MEMORY_LIMIT")
     if override:
         try:
@@ -153,7 +150,7 @@ def memory_limit(device: Any = None) -> int:
             RuntimeWarning,
             stacklevel=2,
         )
-    return limit or UNKNOWN
+    return max(0, limit - stats.get("bytes_in_use", 0)) if limit else UNKNOWN
 
 
 def require_memory(needed: int, what: str, way_out: str) -> None:

@@ -1,6 +1,7 @@
 """The matrices of many gates at once, so that compiling does not grow with their number."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..arrays import constant_in, is_staging, namespace
-from ..checks import is_traced, on_host
+from ..arrays import Values, constant_in, namespace
+from ..checks import on_host
 from ..ensembles.base import Ensemble, average_over_levels
 from ..paulis.levels import Levels, Row
 from .circuit import Circuit
@@ -20,7 +22,8 @@ from .circuit import Circuit
 class Placed(NamedTuple):
     """A gate in its place: its ensemble, and for each leg the levels and the row of the noise.
 
-    No ensemble means noise alone. ``flipped`` asks for the matrix with its second leg first.
+    No ensemble means noise alone, and no rows no noise. ``flipped`` asks for the matrix with its
+    second leg first.
     """
 
     ensemble: int | None
@@ -49,11 +52,11 @@ def _each(stacked: Any, rest: Any, count: int, levels: Row | None) -> Any:
 
 
 class Matrices:
-    """The matrices of a circuit. They are NumPy's unless the circuit is traced."""
+    """The matrices of a circuit. They are JAX's if ``traced``, and else NumPy's."""
 
-    def __init__(self, circuit: Circuit, traced: bool | None = None) -> None:
+    def __init__(self, circuit: Circuit, *, traced: bool = False) -> None:
         self.circuit = circuit
-        self.traced = is_traced(circuit) or is_staging() if traced is None else traced
+        self.traced = traced
         self.xp: Any = jnp if self.traced else np
         self.rows = 1 if circuit.noise is None else circuit.noise.rows(circuit.q)
         families: dict[Any, list[int]] = {}
@@ -103,11 +106,11 @@ class Matrices:
         index, levels, _, flipped = gates[0]
         counts = [site.count for site in levels]
         if index is None:
-            matrices = np.broadcast_to(np.eye(counts[0]), (len(gates), *counts * 2))
+            matrices = np.tile(np.eye(math.prod(counts)), (len(gates), 1, 1))
         else:
             picks = np.array([self._place[gate.ensemble or 0][1] for gate in gates])
             matrices = self._transitions(self._place[index][0], levels)[picks]
-        if self.circuit.noise is not None:
+        if self.circuit.noise is not None and gates[0].rows:
             rows = np.array([gate.rows for gate in gates]).T
             factors = [self.damping(x)[row] for x, row in zip(levels, rows, strict=True)]
             both = factors[0] if len(levels) == 1 else factors[0][:, :, None] * factors[1][:, None]
@@ -118,21 +121,33 @@ class Matrices:
             )
         return matrices
 
-    def table(self, gates: Sequence[Placed], dtype: Any) -> tuple[Any, np.ndarray]:
-        """The entries of all the matrices in one vector, and where those of each gate begin."""
-        groups: dict[Any, dict[Placed, int]] = {}
+    def _groups(self, gates: Sequence[Placed]) -> list[list[Placed]]:
+        groups: dict[tuple[object, ...], dict[Placed, None]] = {}
         for gate in gates:
             family = None if gate.ensemble is None else self._place[gate.ensemble][0]
-            groups.setdefault((family, gate.levels, gate.flipped), {})[gate] = 0
-        parts, starts, filled = [np.zeros(0, dtype)], {}, 0
-        for (_, levels, _), members in groups.items():
-            matrices = self._alike(list(members)).astype(dtype)
-            conserving = self.circuit.noise is None and not any(x.has_cross for x in levels)
+            groups.setdefault((family, gate.levels, gate.flipped, not gate.rows), {})[gate] = None
+        return list(map(list, groups.values()))
+
+    def entries(self, groups: Sequence[Sequence[Placed]], dtype: DTypeLike) -> Values:
+        """The matrices of groups of gates that are alike, one after another."""
+        parts = [np.zeros(0, dtype)]
+        for members in groups:
+            matrices = self._alike(members).astype(dtype)
+            crossed = any(site.has_cross for site in members[0].levels)
+            conserving = self.circuit.noise is None and not crossed
             parts.append((_balanced(matrices) if conserving else matrices).ravel())
-            size = math.prod(site.count for site in levels) ** 2
-            starts |= {gate: filled + k * size for k, gate in enumerate(members)}
-            filled += size * len(members)
-        return self.xp.concatenate(parts), np.array([starts[gate] for gate in gates], np.int32)
+        return self.xp.concatenate(parts)
+
+    def table(self, gates: Sequence[Placed], dtype: DTypeLike) -> tuple[Values, np.ndarray]:
+        """The entries of all the matrices in one vector, and where those of each gate begin."""
+        groups, starts, filled = self._groups(gates), {}, 0
+        for gate in itertools.chain(*groups):
+            starts[gate] = filled
+            filled += math.prod(site.count for site in gate.levels) ** 2
+        places = np.array([starts[gate] for gate in gates], np.int32)
+        if self.traced:
+            return _compiled_entries(self.circuit, _Groups(map(tuple, groups)), dtype), places
+        return self.entries(groups, dtype), places
 
     def tensors(self, gates: Sequence[Placed], dtype: Any) -> Any:
         """(gate, before, ..., after, ...) for gates of one shape."""
@@ -140,6 +155,16 @@ class Matrices:
         table, starts = self.table(gates, dtype)
         size = math.prod(counts) ** 2
         return table.reshape(-1, size)[starts // size].reshape(-1, *counts * 2)
+
+
+class _Groups(tuple[tuple[Placed, ...], ...]):
+    """A tuple that JAX takes as one leaf."""
+
+
+@eqx.filter_jit
+def _compiled_entries(circuit: Circuit, groups: _Groups, dtype: DTypeLike) -> Values:
+    """One program, where a plain ``grad`` would compile each small step on its own."""
+    return Matrices(circuit, traced=True).entries(groups, dtype)
 
 
 def _balanced(matrices: Any) -> Any:

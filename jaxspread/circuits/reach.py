@@ -8,7 +8,7 @@ from ..paulis.levels import Levels, Row, joined
 from .circuit import Circuit
 
 
-def _gate_needs(circuit: Circuit, binary: bool) -> Callable[..., tuple[Row, Row]]:
+def _gate_needs(circuit: Circuit, *, binary: bool) -> Callable[..., tuple[Row, Row]]:
     ensembles, two = circuit.ensembles, Levels.binary(circuit.q)
     rule = functools.cache(lambda index: remembered_needs(ensembles[index]))
 
@@ -22,10 +22,10 @@ def _gate_needs(circuit: Circuit, binary: bool) -> Callable[..., tuple[Row, Row]
 
 
 def layer_levels(
-    circuit: Circuit, levels: Row, time: int, binary: bool = False
+    circuit: Circuit, levels: Row, time: int, *, binary: bool = False
 ) -> Iterator[tuple[Row, Row]]:
     """For each layer from ``time`` on, the levels that it reads and those that it leaves."""
-    needs, bonds = _gate_needs(circuit, binary), circuit.bonds
+    needs, bonds = _gate_needs(circuit, binary=binary), circuit.bonds
     damped = (
         None if circuit.noise is None or binary else functools.cache(circuit.noise.levels_after)
     )
@@ -41,7 +41,7 @@ def layer_levels(
 
 def lasting_levels(circuit: Circuit, start: Sequence[Levels]) -> Row:
     """For each site, levels that hold its start, binary weights, and all that follows them."""
-    needs, binary = _gate_needs(circuit, False), Levels.binary(circuit.q)
+    needs, binary = _gate_needs(circuit, binary=False), Levels.binary(circuit.q)
     levels, before = list(joined(start, [binary] * circuit.sites)), None
     gates = {gate for layer in circuit.bonds for gate in layer}
     while levels != before:

@@ -1,6 +1,7 @@
 """The ``jaxspread`` command."""
 
 import contextlib
+import importlib
 import inspect
 import io
 import logging
@@ -18,6 +19,11 @@ COMMANDS = {
     c.__name__.lower(): c
     for c in (Evolve, Sample, Validate, Front, Sweep, Optimize, Info, Selftest)
 }
+
+
+# The module with each command's function run_<name>. It is imported only when that runs.
+_MODULES = {"evolve": "runs", "validate": "runs", "sample": "sampled", "front": "front"}
+_MODULES |= {"sweep": "searches", "optimize": "searches", "info": "machine", "selftest": "machine"}
 
 
 def _overview() -> str:
@@ -88,7 +94,9 @@ def _run(command: Any) -> int:
         with warnings.catch_warnings(action="default", category=AccuracyWarning):
             warnings.showwarning = _notice
             with compilation_cache():
-                return command.run() or 0
+                name = type(command).__name__.lower()
+                module = importlib.import_module(f".{_MODULES[name]}", __name__)
+                return getattr(module, f"run_{name}")(command) or 0
     except jax.errors.JaxRuntimeError as error:
         raise ValueError(str(error)) from None
 

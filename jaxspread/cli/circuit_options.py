@@ -11,6 +11,7 @@ from ..circuits.lattices import all_to_all, brickwork, grid, staircase
 from ..circuits.noise import Depolarizing
 from ..files.edge_files import read_edges
 from ..starts.product_state import ProductState
+from .gate_options import build_gates
 from .options import CircuitOptions
 
 # The flags that each lattice takes, beside the one that chooses it.
@@ -38,7 +39,10 @@ def build_circuit(flags: CircuitOptions) -> Circuit:
         raise ValueError(
             f"--{extra[0]} is for chains; leave it out with {named[0]} {flags.lattice or ''}"
         )
-    gates, noise = flags.gates.build(), None if flags.noise is None else Depolarizing(flags.noise)
+    gates, noise = (
+        build_gates(flags.gates),
+        None if flags.noise is None else Depolarizing(flags.noise),
+    )
     sites = 12 if flags.sites is None else flags.sites
     if flags.grid:
         return grid(gates, flags.grid, flags.boundary or "open", noise=noise)

@@ -1,4 +1,4 @@
-"""The flags of each command. Its work is imported only when it runs, so help needs no JAX."""
+"""The flags of each command. Nothing here imports JAX, so that help is quick."""
 
 import dataclasses
 from pathlib import Path
@@ -57,11 +57,8 @@ class Evolve(CircuitOptions):
     """Also print the mean square of this string, or sum of strings, in a state."""
     log: bool = False
     """Logarithms of purity, collision, 1 + xeb and shadow."""
-
-    def run(self) -> int | None:
-        from .runs import run_evolve
-
-        return run_evolve(self)
+    every: int = 1
+    """Record only each so-many-th layer, and the last. That is faster under noise."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,11 +76,6 @@ class Sample(CircuitOptions):
     """Number of strings."""
     seed: int = 0
     """For the random numbers."""
-
-    def run(self) -> int | None:
-        from .sampled import run_sample
-
-        return run_sample(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,11 +108,6 @@ class Validate:
     json: bool = False
     """Print JSON in place of the table."""
 
-    def run(self) -> int | None:
-        from .runs import run_validate
-
-        return run_validate(self)
-
 
 @dataclasses.dataclass(frozen=True)
 class Front:
@@ -142,11 +129,6 @@ class Front:
     """cpu, gpu or gpu:N."""
     json: bool = False
     """Print JSON in place of the table."""
-
-    def run(self) -> int | None:
-        from .front import run_front
-
-        return run_front(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,11 +178,6 @@ class Sweep:
     zz: str | None = None
     """See --zi."""
 
-    def run(self) -> int | None:
-        from .searches import run_sweep
-
-        return run_sweep(self)
-
 
 @dataclasses.dataclass(frozen=True)
 class Optimize:
@@ -239,11 +216,6 @@ class Optimize:
     json: bool = False
     """Print JSON."""
 
-    def run(self) -> int | None:
-        from .searches import run_optimize
-
-        return run_optimize(self)
-
 
 @dataclasses.dataclass(frozen=True)
 class Info:
@@ -253,11 +225,6 @@ class Info:
 
     jaxspread info
     """
-
-    def run(self) -> int | None:
-        from .machine import run_info
-
-        return run_info(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -276,8 +243,3 @@ class Selftest:
     """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
     quick: bool = False
     """Leave out the check past 2^31 entries."""
-
-    def run(self) -> int | None:
-        from .machine import run_selftest
-
-        return run_selftest(self)

@@ -2,18 +2,17 @@
 
 import json
 
-import jax
-
 from ..ensembles.empirical import FromSamples
 from ..front.transport import butterfly_velocity, order_for
 from ..studies import theory
 from .commands import Front
-from .outputs import find_device
+from .gate_options import build_gates
+from .outputs import on_device
 
 
 def run_front(flags: Front) -> None:
-    with jax.default_device(find_device(flags.device)):
-        order = order_for(gates := flags.gates.build(), flags.order)
+    with on_device(flags.device):
+        order = order_for(gates := build_gates(flags.gates), flags.order)
         figures, notes = theory.front_figures(gates, order, flags.tol)
         rows = theory.transport_rows(figures)
         if isinstance(gates, FromSamples) and len(gates.weights) > 1:

@@ -1,13 +1,8 @@
-"""Flags that several commands share. Like `commands`, this imports JAX only when it is run."""
+"""Flags that several commands share."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
-
-if TYPE_CHECKING:
-    from ..ensembles.base import Ensemble
+from typing import Literal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,35 +49,17 @@ class GateOptions:
     det: Literal[1, -1] | None = None
     """The determinant of --ensemble orthogonal (both if left out)."""
 
-    def build(self) -> "Ensemble":
-        """The ensemble that the flags describe."""
-        from .gate_options import build_gates
-
-        return build_gates(self)
-
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
     """Where to run, and what to write."""
 
     device: str | None = None
-    """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
+    """cpu, gpu or gpu:N. By default large exact runs go to a GPU, if JAX finds one."""
     out: Path | None = None
     """Save the result: netCDF (.nc) or a table (.csv)."""
     plot: Path | None = None
     """Save a figure (.png, .pdf, .svg)."""
-
-    def prepared(self) -> contextlib.AbstractContextManager[None]:
-        """Check the paths before any work, and do the work on the device."""
-        from .outputs import prepared
-
-        return prepared(self)
-
-    def write(self, dataset: Callable[[], Any], draw: Callable[[], Any]) -> None:
-        """Write the files that were asked for."""
-        from .outputs import write
-
-        write(self, dataset, draw)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,6 +29,14 @@ def find_device(text: str | None) -> Any:
         ) from None
 
 
+def on_device(text: str | None) -> contextlib.AbstractContextManager[object]:
+    """Do work on the device that --device names. With none, it goes where it is done soonest."""
+    if text is None:
+        return contextlib.nullcontext()
+    device = find_device(text)
+    return jax.default_device(device if ":" in text else device.platform)
+
+
 @contextlib.contextmanager
 def prepared(files: Outputs) -> Iterator[None]:
     """Check the paths before any work, and do the work on the device."""
@@ -40,8 +48,7 @@ def prepared(files: Outputs) -> Iterator[None]:
                 f"cannot tell the format of {files.plot}; end it in {', '.join(_PICTURES)}"
             )
         check_writable(files.plot)
-    device = find_device(files.device)
-    with jax.default_device(device if ":" in (files.device or "") else device.platform):
+    with on_device(files.device):
         yield
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from .. import plot
 from ..checks import AccuracyWarning, integer
-from ..circuits.circuit import AllToAll, Circuit
+from ..circuits.circuit import Circuit
+from ..devices import default_device
 from ..evolution.evolve import evolve
 from ..evolution.plan import plan
 from ..evolution.result import Run
-from ..memory import default_device
+from ..methods.choice import method_class
 from ..observables.base import Normalized
 from ..observables.operators import (
     OTOC,
@@ -20,7 +21,6 @@ from ..observables.operators import (
     Occupation,
     RightEnd,
     ShadowEigenvalue,
-    SizeDistribution,
     TotalWeight,
 )
 from ..observables.states import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
@@ -28,7 +28,8 @@ from ..studies.validate import validate
 from . import tables
 from .circuit_options import build_circuit, build_start
 from .commands import Evolve, Validate
-from .commands import Front as Front
+from .gate_options import build_gates
+from .outputs import prepared, write
 
 
 def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
@@ -57,8 +58,9 @@ def _usual(flags: Evolve, circuit: Circuit) -> list[Any]:
     noisy = circuit.noise is not None
     if flags.state is not None:
         return []
-    if isinstance(circuit, AllToAll):
-        return [SizeDistribution(), TotalWeight(), *[Normalized(SizeDistribution())] * noisy]
+    usual = method_class("compact", circuit).default_observables(noisy=noisy)
+    if not isinstance(usual[0], OTOC):  # The method does not resolve the sites.
+        return usual
     if (otoc := OTOC(flags.probe)).placed:
         raise ValueError(
             f"--probe is placed on every site, so give no site number: {flags.probe!r}"
@@ -75,7 +77,8 @@ def _tables(run: Run, moments: list[str]) -> list[str]:
         leads = found["total_weight"], found[f"occupation{suffix}"].sum(1)
         titles = {"otoc": "OTOC", f"otoc{suffix}": "OTOC" + " divided by the weight" * bool(suffix)}
         parts += [
-            tables.by_site(f"{titles[k]} at site", found[k], errors[k], *leads) for k in titles
+            tables.by_site(f"{titles[k]} at site", run.times, found[k], errors[k], *leads)
+            for k in titles
         ]
     elif "size_distribution" in found:
         size = found[f"size_distribution{suffix}"] @ np.arange(run.circuit.sites + 1)
@@ -85,8 +88,10 @@ def _tables(run: Run, moments: list[str]) -> list[str]:
             columns[name] = found[name], errors[name]
         else:
             title = name + (", by the sites before the cut" if "cut" in name else " at site")
-            parts.append(tables.by_site(title, found[name], errors[name], first="cut" in name))
-    return parts + ([tables.by_time(columns)] if columns else [])
+            parts.append(
+                tables.by_site(title, run.times, found[name], errors[name], first="cut" in name)
+            )
+    return parts + ([tables.by_time(run.times, columns)] if columns else [])
 
 
 def _devices(flags: Evolve) -> list[Any] | None:
@@ -102,7 +107,7 @@ def _devices(flags: Evolve) -> list[Any] | None:
 
 
 def run_evolve(flags: Evolve) -> None:
-    with flags.files.prepared():
+    with prepared(flags.files):
         circuit = build_circuit(flags)
         start, usual = build_start(flags, circuit), _usual(flags, circuit)
         observe = usual + (moments := _moments(flags, circuit))
@@ -112,19 +117,20 @@ def run_evolve(flags: Evolve) -> None:
             "dtype": flags.precision,
         }
         options |= {"kernel": flags.kernel, "devices": _devices(flags), "observe": observe}
+        options["every"] = flags.every
         if flags.dry_run:
             return print(plan(circuit, start, flags.steps, **options))
         options |= {"checkpoint": flags.checkpoint, "checkpoint_every": flags.checkpoint_every}
         run = evolve(circuit, start, flags.steps, progress=None, **options)
-        flags.files.write(run.to_xarray, lambda: plot.overview(run))
+        write(flags.files, run.to_xarray, lambda: plot.overview(run))
         print(f"{start} under {circuit.ensembles[0]!r}")
         printed = list(run)[len(usual) :][: len(moments)]
         print("\n".join(repr(run).splitlines()[:2]), *_tables(run, printed), sep="\n\n")
 
 
 def run_validate(flags: Validate) -> None:
-    with flags.files.prepared():
-        gates = flags.gates.build()
+    with prepared(flags.files):
+        gates = build_gates(flags.gates)
         options: dict[str, Any] = {
             "order": flags.order,
             "long_sites": flags.long_sites,
@@ -137,5 +143,5 @@ def run_validate(flags: Validate) -> None:
             report = validate(
                 gates, flags.sites, flags.steps, dtype=flags.precision, progress=None, **options
             )
-        flags.files.write(report.to_xarray, lambda: plot.validation(report))
+        write(flags.files, report.to_xarray, lambda: plot.validation(report))
         print(report.to_json() if flags.json else report)

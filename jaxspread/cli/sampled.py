@@ -5,10 +5,11 @@ from ..methods.sampling.strings import sample_strings
 from . import tables
 from .circuit_options import build_circuit, build_start
 from .commands import Sample
+from .outputs import prepared, write
 
 
 def run_sample(flags: Sample) -> None:
-    with flags.files.prepared():
+    with prepared(flags.files):
         circuit = build_circuit(flags)
         start, probe = build_start(flags, circuit), None if flags.state else flags.probe
         found = sample_strings(
@@ -17,7 +18,7 @@ def run_sample(flags: Sample) -> None:
         name = ("occupation" if flags.state else "otoc") + "_normalized" * (
             circuit.noise is not None
         )
-        flags.files.write(found.to_xarray, lambda: plot.overview(found, name))
+        write(flags.files, found.to_xarray, lambda: plot.overview(found, name))
     error = found.errors
     columns = {"weight": (found.total_weight, error["total_weight"])}
     columns["size"] = found.mean_size, error["mean_size"]
@@ -27,6 +28,10 @@ def run_sample(flags: Sample) -> None:
     title += " divided by the weight" * bool(flags.state or circuit.noise)
     if values[0].ndim == 1:
         columns[title] = values
-    print(f"{start} under {circuit.ensembles[0]!r}\n{found}", tables.by_time(columns), sep="\n\n")
+    print(
+        f"{start} under {circuit.ensembles[0]!r}\n{found}",
+        tables.by_time(found.times, columns),
+        sep="\n\n",
+    )
     if values[0].ndim == 2:
-        print("\n" + tables.by_site(f"{title} at site", *values))
+        print("\n" + tables.by_site(f"{title} at site", found.times, *values))

@@ -17,6 +17,7 @@ from ..studies.quantities import read_quantity
 from ..studies.sweep import sweep
 from ..studies.theory import json_safe
 from .commands import Optimize, Sweep
+from .outputs import prepared, write
 
 _TABLE_ROWS = 50
 _STARTS = {"alpha": (0.1, 0.9), "lam": (0.05, 2.0), "phases": (-np.pi, np.pi)}
@@ -59,13 +60,14 @@ def run_sweep(flags: Sweep) -> None:
     varied = [name for name in names if len(grid[name]) > 1] or names[:1]
     if flags.files.plot is not None and len(varied) > 2:
         raise ValueError("--plot can show two varying parameters at most; give the third one value")
-    with flags.files.prepared():
+    with prepared(flags.files):
         out = flags.files.out
         path = out if out is not None and out.suffix.lower() != ".csv" else None
         table = sweep(
             make, grid, list(flags.quantity), gradient=flags.gradient, order=flags.order, path=path
         )
-        flags.files.write(
+        write(
+            flags.files,
             lambda: table,
             lambda: plot.sweep(table.squeeze([n for n in names if n not in varied])),
         )
@@ -99,7 +101,7 @@ def run_optimize(flags: Optimize) -> int:
         }
         for _ in range(integer("--starts", flags.starts, 1))
     ]
-    with flags.files.prepared():
+    with prepared(flags.files):
         options: dict[str, Any] = {
             "goal": flags.goal,
             "target": flags.target,
@@ -107,7 +109,7 @@ def run_optimize(flags: Optimize) -> int:
         }
         bounds = {"alpha": (0.0, 1.0)} if "alpha" in names else None
         best = optimize(make, starts, flags.quantity, bounds=bounds, steps=flags.steps, **options)
-        flags.files.write(best.to_xarray, lambda: plot.history(best))
+        write(flags.files, best.to_xarray, lambda: plot.history(best))
         order, error = order_for(make(**best.parameters), flags.order), math.inf
         if order >= 2:
             lower = read_quantity(flags.quantity, order - 2)(make(**best.parameters))

@@ -16,7 +16,13 @@ def _times(count: int) -> list[int]:
 
 
 def by_site(
-    title: str, values: Any, error: Any, total: Any = None, size: Any = None, first: int = 0
+    title: str,
+    times: np.ndarray,
+    values: Any,
+    error: Any,
+    total: Any = None,
+    size: Any = None,
+    first: int = 0,
 ) -> str:
     """A record over time and site, after the total weight and the mean size if those are given."""
     values = np.asarray(values)
@@ -28,7 +34,7 @@ def by_site(
     if len(sites) > _SITES:
         low, high = (reached[0], reached[-1]) if len(reached) else (0, 0)
         sites = range(low, high + 1, (high - low) // _SITES + 1)
-    head, leads = f"{'t':>5}", [f"{t:>5}" for t in range(len(values))]
+    head, leads = f"{'t':>5}", [f"{t:>5}" for t in times]
     if total is not None:
         head += f" {'weight':>11} {'size':>7}"
         for t, (x, n) in enumerate(zip(np.asarray(total), np.asarray(size), strict=True)):
@@ -43,7 +49,7 @@ def by_site(
     )
 
 
-def by_time(columns: Mapping[str, tuple[Any, Any]]) -> str:
+def by_time(times: np.ndarray, columns: Mapping[str, tuple[Any, Any]]) -> str:
     """One column for each record of single numbers, given with its errors."""
     count = len(next(iter(columns.values()))[0])
     rows, cells = _times(count), {}
@@ -52,7 +58,7 @@ def by_time(columns: Mapping[str, tuple[Any, Any]]) -> str:
         cells[name] = [
             with_error(x, dx) if dx else f"{x:.10g}" for x, dx in map(pairs.__getitem__, rows)
         ]
-    cells = {"t": list(map(str, rows))} | cells
+    cells = {"t": list(map(str, times[rows]))} | cells
     padded = [
         [x.rjust(3 + max(map(len, [name, *column]))) for x in (name, *column)]
         for name, column in cells.items()

@@ -8,20 +8,14 @@ from typing import Any
 import jax
 
 from ..checks import integer
-from ..circuits.circuit import AllToAll, Circuit
+from ..circuits.circuit import Circuit
+from ..devices import default_device, move_traced
 from ..files.atomic import PathLike
-from ..memory import default_device
-from ..methods.exact.method import run_exactly
-from ..methods.mps.method import run_truncated
-from ..methods.pairings.method import run_sizes
-from ..observables.records import Outcome
-from ..tracing import transformations
-from .arguments import Job, Method, read_job
+from .arguments import read_problem
 from .checkpoint import Checkpoint
-from .plan import Plan, make_plan, together
-from .refusal import refusal
+from .loop import run_method
+from .plan import placed
 from .result import Run
-from .starts import parts_of
 
 
 def evolve(
@@ -29,9 +23,10 @@ def evolve(
     operator: Any,
     steps: int,
     *,
-    method: Method | str = "auto",
+    method: str = "auto",
     bond: int | None = None,
     observe: Any = None,
+    every: int = 1,
     dtype: Any = None,
     kernel: str = "auto",
     devices: Any = None,
@@ -53,9 +48,12 @@ def evolve(
         observe: Observables to record at each step, as a list or by name. By default the OTOC
             with probe Z, the occupation and the total weight; for a state, the purity of the
             first half, the collision and, under noise, the XEB.
+        every: Record only the start, each so-many-th layer after it, and the last. Layers in
+            between are fused whatever the noise and the observables. ``run.times`` lists the rows.
         dtype: float32 or float64. By default it follows JAX's ``jax_enable_x64``.
         kernel: "native" (CPUs only), "xla", or "auto" for the faster one.
-        devices: Devices, or their number, over which to split the state.
+        devices: Devices, or their number, over which to split the state. If none is named, small
+            runs and "mps" stay on the CPU beside a GPU; ``run.device`` tells.
         checkpoint: A folder. The run resumes from it if it can, and saves to it as it goes.
         checkpoint_every: Layers between saves. By default 10, or more while the state is small.
         progress: Show a progress bar; None means only on a terminal or in a notebook.
@@ -65,35 +63,25 @@ def evolve(
     >>> run["otoc"].shape, run.method
     ((11, 12), 'compact')
     """
-    job = read_job(circuit, operator, steps, method, observe, dtype, kernel, devices, bond)
-    gradient, batch = transformations((job.circuit, job.initial, job.observables))
-    parts = parts_of(dataclasses.replace(job, circuit=job.circuit.checked()))
-    plans = [make_plan(part, gradient, batch) for part in parts.jobs]
-    if not together(plans).fits:
-        raise refusal(job, gradient, batch)
+    options = {"observe": observe, "dtype": dtype, "kernel": kernel, "devices": devices}
+    problem = read_problem(
+        circuit, operator, steps, method=method, bond=bond, every=every, **options
+    )
+    work = placed(dataclasses.replace(problem, circuit=problem.circuit.checked()))
+    if not work.plan.fits:
+        raise work.refusal()
     if checkpoint_every is not None:
         integer("checkpoint_every", checkpoint_every, 1)
         if checkpoint is None:
             raise ValueError("checkpoint_every needs a folder to write to: give checkpoint too")
-    if checkpoint is not None and isinstance(job.circuit, AllToAll):
-        raise ValueError("a run under random pairings is too quick to checkpoint; leave that out")
-    folders = [checkpoint, None if checkpoint is None else Path(checkpoint) / "second"]
-    stores = [
-        None if folder is None else Checkpoint(folder, part)
-        for folder, part in zip(folders, parts.jobs, strict=False)
+    checkpoints = [
+        None if checkpoint is None else Checkpoint(Path(checkpoint, folder), part)
+        for folder, part in zip(("", "second"), work.methods, strict=False)
     ]
-    alone = job.backend.mesh is None and job.device != default_device()
-    with jax.default_device(job.device) if alone else contextlib.nullcontext():
-        work = zip(parts.jobs, plans, stores, strict=True)
-        outcomes = [_run(*each, gradient, checkpoint_every, progress) for each in work]
-        return Run.of(job, parts.combined(outcomes))
-
-
-def _run(
-    job: Job, plan: Plan, store: Any, gradient: bool, every: int | None, progress: bool | None
-) -> Outcome:
-    if isinstance(job.circuit, AllToAll):
-        return run_sizes(job, progress)
-    if job.bond is None:
-        return run_exactly(job, plan, store, every, progress)
-    return run_truncated(job, gradient, store, every, progress)
+    device, home = work.problem.device, default_device()
+    elsewhere = work.plan.backend.mesh is None and device != home
+    with jax.default_device(device) if elsewhere else contextlib.nullcontext():
+        pairs = zip(work.methods, checkpoints, strict=True)
+        outcomes = [run_method(*pair, checkpoint_every, progress) for pair in pairs]
+        run = Run.of(problem, work.parts.combined(outcomes), work.plan.device)
+    return move_traced(run, home) if work.problem.devices != problem.devices else run

@@ -16,10 +16,10 @@ from ..circuits.circuit import Circuit
 from ..files import netcdf
 from ..files.atomic import PathLike
 from ..memory import format_bytes
+from ..methods.archive import Start, describe_start, start_numbers
+from ..methods.base import Outcome
+from ..methods.problem import Problem, recorded_times
 from ..observables.base import Observable, Observables, axes_of
-from ..observables.records import Outcome
-from .arguments import Job, Start
-from .start_data import describe_start, start_numbers
 
 if TYPE_CHECKING:
     import xarray
@@ -44,16 +44,21 @@ class Run(eqx.Module):
     observables: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     estimates: dict[str, Array] | None = None
 
+    every: int = eqx.field(static=True, default=1)
+
     @staticmethod
-    def of(job: Job, outcome: Outcome) -> "Run":
-        """The result of a job."""
-        found = outcome[1:] if is_traced(outcome[1:]) else jax.device_put(outcome[1:])
+    def of(job: Problem, outcome: Outcome, device: str = "cpu") -> "Run":
+        """The result of the problem ``job``."""
+        found = jax.tree.map(
+            lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, outcome[1:]
+        )
         records, errors = (
             part and {name: part[name] for name in job.observables} for part in found
         )
-        device = job.device.device_kind + f" x {job.backend.devices}" * (job.backend.devices > 1)
         facts = job.method, device, summarise(job.observables)
-        return Run(records or {}, outcome.weights, job.circuit, job.initial, *facts, errors)
+        return Run(
+            records or {}, outcome.weights, job.circuit, job.start, *facts, errors, job.every
+        )
 
     @property
     def errors(self) -> dict[str, Array]:
@@ -85,7 +90,7 @@ class Run(eqx.Module):
     @property
     def times(self) -> np.ndarray:
         """The time of each row. A run that continues another does not start at 0."""
-        return np.arange(self.initial.time, self.weights.time + 1)
+        return np.array(recorded_times(self.initial.time, self.weights.time, self.every))
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.records:
@@ -127,6 +132,7 @@ class Run(eqx.Module):
             "observe": {name: summary[0] for name, summary in self.observables},
         }
         settings |= {} if self.bond is None else {"bond": max(2, self.bond)}
+        settings |= {} if self.every == 1 else {"every": self.every}
         facts = {"method": self.method, "kernel": self.kernel, "device": self.device}
         facts |= netcdf.lattice(self.circuit)
         dataset = xarray.Dataset(variables, attrs=netcdf.attributes("run", settings) | facts)

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..arrays import constant_in, namespace
 from ..checks import choice, enforce, integer, is_traced, on_host
+from ..devices import prefers_host
 from ..ensembles.base import Ensemble
 from ..paulis.labels import commutation_phases
 from ..paulis.levels import Levels
@@ -95,6 +96,7 @@ def _erfc_form(gates: Ensemble, distances: np.ndarray, steps: int, order: int, s
     )
 
 
+@prefers_host
 def front_otoc(
     gates: Any,
     distance: Any,

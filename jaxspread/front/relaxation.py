@@ -10,6 +10,7 @@ from jax import Array
 
 from ..arrays import namespace
 from ..checks import on_host
+from ..devices import prefers_host
 from ..ensembles.base import Ensemble, as_ensemble
 from ..ensembles.binary import Forgetful
 from ..ensembles.mixture import is_unitary_invariant
@@ -92,6 +93,7 @@ def _by_matrix(gates: Ensemble) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, largest)))
 
 
+@prefers_host
 def relaxation_time(gates: Any) -> Array:
     """tau_b = -1 / ln lambda_W, in layers: an upper bound on the time to reach the gates' form.
 

@@ -10,9 +10,9 @@ from jax import Array
 
 from ..arrays import constant_in, namespace
 from ..checks import Problem, enforce, is_traced, on_host
+from ..devices import default_device
 from ..ensembles.base import Ensemble
 from ..kernels import host, native
-from ..memory import default_device
 from ..paulis.levels import Levels
 from .hierarchy import AHEAD, BEHIND, as_levels, bulk, layer_change, runs, scrambled_row
 from .krylov import Operator, bicgstab

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from ..checks import AccuracyWarning, choice, enforce, known
+from ..devices import prefers_host
 from ..ensembles.base import Ensemble
 from ..kernels import native
 from .eager_slope import eager_velocity
@@ -46,6 +47,7 @@ def _checked(
     return front
 
 
+@prefers_host
 def butterfly_velocity(
     gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
 ) -> Array:
@@ -68,6 +70,7 @@ def butterfly_velocity(
     return jax.device_put(_checked(gates, order, side, False).velocity)
 
 
+@prefers_host
 def diffusion_constant(
     gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
 ) -> Array:
@@ -90,6 +93,7 @@ class Transport(NamedTuple):
     diffusion_error: Array
 
 
+@prefers_host
 def front_transport(
     gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
 ) -> Transport:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..arrays import constant_in, namespace, trailing
 from ..checks import AccuracyWarning, is_traced, known, on_host
+from ..devices import prefers_host
 from ..digits import with_error
 from ..paulis.levels import Levels
 from .hierarchy import as_levels, bulk, excess_by_row
@@ -134,6 +135,7 @@ def profile_of(density: Any, lower: Any, q: Levels | int) -> DomainWall:
     return jax.device_put(jax.tree.map(lambda x: np.asarray(x, density.dtype), wall))
 
 
+@prefers_host
 def domain_wall(
     gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
 ) -> DomainWall:

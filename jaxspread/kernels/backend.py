@@ -1,7 +1,8 @@
 """The one way into the kernels: which of them runs, and on which devices."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,35 +10,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
+from numpy.typing import DTypeLike
 
+from ..arrays import Values
 from ..checks import choice
-from ..memory import default_device
-from . import host, native, rotating, sharded, xla
-from .linear import native_on_cpu
-from .planner import Sites
+from ..devices import block_rows, default_device
+from . import host, native, sharded, xla
+from .planner import LARGEST_BLOCK, Sites
 from .sequence import Gates
 from .sharded import EVERYWHERE, ROWS
+from .twins import native_on_cpu
 
 KERNELS = ("auto", "native", "xla", "native:portable", "native:avx2", "native:avx512")
+_CPU_ROWS = 16  # Arithmetic limits a CPU, so larger blocks cost it more than their passes save.
+
+
+Prepared = Callable[[Values], tuple[Values, np.ndarray | None]]
+"""From a state to the state after some gates, and their marginals if those were asked for."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Backend:
-    """``build`` names the native kernel's instruction set; None means XLA."""
+    """``build`` names the native kernel's instruction set; None means XLA.
+
+    ``card`` is the kind of accelerator, and ``autotune`` lets XLA time kernels as it compiles.
+    """
 
     build: str | None = None
     mesh: Mesh | None = None
     platform: str = "cpu"
+    card: str = ""
+    autotune: bool = dataclasses.field(default=True, compare=False)
 
     @staticmethod
     def choose(kernel: str = "auto", devices: Sequence[Any] | None = None) -> "Backend":
         """The back end for a user's arguments. With no ``devices``, JAX's default one is used."""
         choice("kernel", kernel, KERNELS)
         mesh = Mesh(np.array(devices), (sharded.AXIS,)) if devices and len(devices) > 1 else None
-        platform = (devices[0] if devices else default_device()).platform
+        first = devices[0] if devices else default_device()
+        platform, card = first.platform, first.device_kind * (first.platform != "cpu")
         builds = native.instruction_sets() if platform == "cpu" and kernel != "xla" else ()
         if kernel in ("auto", "xla"):
-            return Backend(builds[-1] if builds else None, mesh, platform)
+            return Backend(builds[-1] if builds else None, mesh, platform, card)
         if platform != "cpu":
             raise ValueError(f"the native kernel runs on CPUs, not on a {platform}; use 'xla'")
         if not builds:
@@ -60,105 +74,94 @@ class Backend:
         """The number of devices that share the state."""
         return 1 if self.mesh is None else self.mesh.size
 
-    def _local_layer(
-        self,
-        state: Array,
-        matrices: Sequence[Array],
-        levels: Sequence[int],
-        sites: Sites,
-        after: Array | None = None,
-    ) -> Array:
-        build = self.build
-        if build is None:
-            return xla.layer(state, matrices, levels, sites)
-        return native_on_cpu(
-            lambda x, w, token: native.layer(x, w, levels, sites, build, token),
-            lambda x, w, _: xla.layer(x, w, levels, sites),
-            state,
-            list(matrices),
-            after,
-        )
+    def _settings(self, dtype: DTypeLike, platform: str | None = None) -> xla.Settings:
+        gpu = (platform or self.platform) != "cpu"
+        return xla.Settings(block_rows(self.card, dtype) if gpu else _CPU_ROWS, gpu)
 
-    def layer(
-        self,
-        state: Array,
-        matrices: Sequence[Array],
-        levels: Sequence[int],
-        sites: Sites,
-        after: Array | None = None,
-    ) -> Array:
-        """Apply ``matrices[g]`` (row = before, column = after) to ``sites[g]``, for each g.
+    def apply(
+        self, state: Array, gates: Gates, after: Array, *, marginals: bool = False
+    ) -> tuple[Array, Array]:
+        """The state after some gates, of one layer or of many, within a compiled program.
+
+        With ``marginals`` it also gives, after each gate, the sums over all sites but its own.
+        Those are right only if the rows of every matrix sum to one.
 
         Whatever else reads ``state`` should feed ``after``. XLA then knows that those reads are
         over, and lets the native kernel overwrite the state instead of a copy of it.
         """
-        if not sites:
-            return state
-        if after is not None:  # Also stops XLA from holding states to batch their observables.
-            state, after = jax.lax.optimization_barrier((state, after))
-        if self.mesh is None:
-            return self._local_layer(state, matrices, levels, sites, after)
-        return sharded.layer(self._local_layer, self.mesh, state, matrices, levels, sites)
-
-    def passes(self, levels: Sequence[int], sites: Sites) -> int:
-        """Sweeps over the state that `layer` makes, without the exchanges."""
-        parts = [(levels, sites)]
-        if self.mesh is not None:
-            parts = [part[1:] for part in sharded.local_problems(levels, sites, self.devices)[1]]
-        if self.build is not None:
-            return sum(native.passes(*part) for part in parts)
-        return sum(xla.passes("cpu" if self.platform == "cpu" else "gpu", *part) for part in parts)
-
-    def fused(
-        self, state: Array, gates: Gates, marginals: bool, after: Array
-    ) -> tuple[Array, Array]:
-        """Apply the gates of several layers, in fewer passes than layer by layer.
-
-        With ``marginals`` it also gives, after each gate, the sums over all sites but its own.
-        Those are right only if the rows of every matrix sum to one.
-        """
-
-        def local(state: Array, gates: Gates) -> tuple[Array, Array]:
-            def in_xla(x: Array, table: Array, starts: Array, _: Array) -> tuple[Array, Array]:
-                own = gates._replace(table=table, starts=starts)
-                return rotating.apply(x, own, marginals, self.platform != "cpu")
-
-            def in_cpp(x: Array, table: Array, starts: Array, token: Array) -> tuple[Array, Array]:
-                own = gates._replace(table=table, starts=starts)
-                return native.fused(x, own, marginals, self.build or "", token)
-
-            def pull(x: Array, table: Array, starts: Array, _: Array, *cotangents: Array) -> Any:
-                own = gates._replace(table=table, starts=starts)
-                return native.pull_fused(x, own, cotangents[0], cotangents[1], self.build or "")
-
-            token = after if self.mesh is None else jnp.zeros((), state.dtype)
-            arguments = state, gates.table, gates.starts, token
-            if self.build is None:
-                return in_xla(*arguments)
-            return native_on_cpu(in_cpp, in_xla, *arguments, pull=None if self.mesh else pull)
-
+        if not gates.sites:
+            return state, jnp.zeros(0, state.dtype)
+        # This also stops XLA from holding states back to batch their observables.
         state, after = jax.lax.optimization_barrier((state, after))
         if self.mesh is None:
-            return local(state, gates)
-        state, sums = sharded.fused(local, self.mesh, state, gates)
+            return self._on_device(state, gates, after, marginals=marginals)
+        token = np.zeros((), state.dtype)
+        local = functools.partial(self._on_device, after=token, marginals=marginals)
+        state, sums = sharded.apply(local, self.mesh, state, gates)
         return state, self.replicate(sums)
 
-    def fused_passes(self, levels: Sequence[int], sites: Sites) -> int | None:
-        """Sweeps that `fused` makes, without the exchanges; None if it cannot take these gates."""
+    def _on_device(
+        self, state: Array, gates: Gates, after: Values, *, marginals: bool
+    ) -> tuple[Array, Array]:
+        (levels, sites, entries), build = gates, self.build
+        settings = self._settings(state.dtype)
+
+        def in_xla(x: Array, entries: Array, _: Array) -> tuple[Array, Array]:
+            return xla.apply(x, Gates(levels, sites, entries), settings, marginals=marginals)
+
+        if build is None:
+            return in_xla(state, entries, after)
+
+        def in_cpp(x: Array, entries: Array, token: Array) -> tuple[Array, Array]:
+            return native.apply(x, Gates(levels, sites, entries), build, token, marginals=marginals)
+
+        def pull(x: Array, entries: Array, _: Array, *cotangents: Array) -> tuple[Array, Array]:
+            return native.pull(
+                x, Gates(levels, sites, entries), cotangents[0], cotangents[1], build
+            )
+
+        settings = self._settings(state.dtype, "gpu")  # That is where the twin mostly runs.
+        small = gates.sizes.max() <= LARGEST_BLOCK
+        state, sums = native_on_cpu(
+            in_cpp, in_xla, state, entries, after, pull=pull if small else None
+        )
+        return state, sums
+
+    def prepare(self, gates: Gates, *, marginals: bool) -> Prepared:
+        """`apply` for known gates on one device, outside any program. It uses up its state."""
+        if not gates.sites:
+            return lambda state: (state, None)
+        if (build := self.build) is None:
+            settings = self._settings(gates.entries.dtype)
+            return xla.prepare(gates, settings, marginals=marginals, autotune=self.autotune)
+        bound: dict[int, Callable[[], np.ndarray | None]] = {}
+
+        def in_place(state: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            if id(state) not in bound:
+                bound[id(state)] = host.prepare(state, gates, build, marginals=marginals)
+            return state, bound[id(state)]()
+
+        return in_place
+
+    def passes(self, levels: Sequence[int], sites: Sites, dtype: DTypeLike = float) -> int:
+        """Sweeps over the state that `apply` makes, without the exchanges between devices."""
         parts = [(levels, sites)]
         if self.mesh is not None:
-            if (trades := sharded.plan_trades(levels, sites, self.devices)) is None:
-                return None
-            parts = [part for part in trades.local(levels, sites, self.devices) if part[1]]
-        counts = [rotating.passes(*part) for part in parts]
-        return None if None in counts else sum(filter(None, counts))
+            trades = sharded.plan_trades(levels, sites, self.devices)
+            parts = trades.local(levels, sites, self.devices) if trades else parts
+        parts = [part for part in parts if part[1]]
+        if self.build is not None:
+            return sum(native.passes(*part) for part in parts)
+        return sum(xla.passes(*part, self._settings(dtype)) for part in parts)
 
     def margins(self, state: Any) -> tuple[Any, Any]:
         """The row sums and the column sums of a matrix, or of each of a stack on the host."""
         if isinstance(state, np.ndarray):
-            return host.margins(state, self.build) if self.build else (state.sum(-1), state.sum(-2))
+            if self.build is None:
+                return state.sum(-1, float), state.sum(-2, float)
+            return host.margins(state, self.build)
 
-        def local(block: Array) -> tuple[Array, Array]:
+        def local(block: Array) -> Sequence[Array]:
             if (build := self.build) is None:
                 return xla.margins(block)
             return native_on_cpu(lambda x: native.margins(x, build), xla.margins, block)
@@ -168,20 +171,21 @@ class Backend:
         rows, columns = sharded.over_rows(local, self.mesh, ROWS)(state)
         return self.replicate((rows, columns.reshape(self.devices, -1).sum(0)))
 
-    def spread(self, state: Any, *tables: Any, room: np.ndarray | None = None) -> Any:
+    def spread(self, state: Any, *tables: Any, buffer: np.ndarray | None = None) -> Any:
         """`xla.spread` from a state that each device has whole, to one that they share.
 
-        On the host, the native kernel writes into ``room`` if there is one.
+        On the host, the native kernel writes into ``buffer`` if there is one.
         """
         if isinstance(state, np.ndarray) and self.mesh is None:
             if self.build is None:
                 return xla.spread(state, *tables)
-            return host.spread(state, tables, self.build, room)
+            return host.spread(state, tables, self.build, buffer)
 
         def local(state: Any, rows: Array, columns: Array, *shares: Array) -> Array:
             if self.build is None:
                 return xla.spread(state, rows, columns, *shares)
-            return native_on_cpu(native.spread, xla.spread, state, rows, columns, *shares)
+            twins = (lambda *x: [native.spread(*x)]), (lambda *x: [xla.spread(*x)])
+            return native_on_cpu(*twins, state, rows, columns, *shares)[0]
 
         arrays = [jnp.asarray(t, state.dtype if t.dtype.kind == "f" else np.int32) for t in tables]
         if self.mesh is None:

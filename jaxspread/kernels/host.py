@@ -1,17 +1,21 @@
 """The C++ kernel on NumPy arrays, without XLA. Nothing here compiles, whatever the shapes."""
 
 import ctypes
+import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from ..progress import interruptibly
 from . import native
 from .sequence import Gates
 
 _ALIGNMENT = 64  # A vector's, and what JAX needs to take over an array without copying it.
+_LONG = {"front": 2**15, "other": 2**21}  # A call on so many entries may outlast a Ctrl-C.
 _SMALL = 2**16  # Copying fewer entries than this is quicker than another call.
 
 
@@ -39,13 +43,34 @@ def _converted(value: Any, kept: list[Any]) -> Any:
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_uint64(value or 0)
 
 
-def call(name: str, build: str, dtype: Any, *arguments: Any) -> None:
-    """Call an entry point of direct.cc."""
+def bind(
+    name: str, build: str, dtype: DTypeLike, *arguments: Any, stop: np.ndarray | None = None
+) -> Callable[[], None]:
+    """An entry point of direct.cc with its arguments, to be called any number of times.
+
+    Setting ``stop[0]`` from another thread ends a call early, and leaves its arrays in no order.
+    """
     function, kept = getattr(native.library(), f"jaxspread_run_{name}"), []
     function.restype = ctypes.c_char_p
-    machine = np.dtype(dtype).itemsize, native.BUILDS.index(build), cores()
-    if refusal := function(*(_converted(value, kept) for value in (machine, *arguments))):
-        raise (MemoryError if b"memory" in refusal else ValueError)(refusal.decode())
+    flag = np.zeros(1, np.int64) if stop is None else stop
+    machine = np.dtype(dtype).itemsize, native.BUILDS.index(build), cores(), flag
+    converted = [_converted(value, kept) for value in (machine, *arguments)]
+
+    def run(_kept: list[np.ndarray] = kept) -> None:
+        if refusal := function(*converted):
+            raise (MemoryError if b"memory" in refusal else ValueError)(refusal.decode())
+
+    arrays = (x for x in kept if x.size >= _LONG.get(name, _LONG["other"]))
+    if stop is not None or next(arrays, None) is None:
+        return run
+    return functools.partial(interruptibly, run, lambda: flag.fill(1))
+
+
+def call(
+    name: str, build: str, dtype: DTypeLike, *arguments: Any, stop: np.ndarray | None = None
+) -> None:
+    """`bind`, called once."""
+    bind(name, build, dtype, *arguments, stop=stop)()
 
 
 def _state(values: np.ndarray, levels: Sequence[int] = ()) -> tuple[Any, ...]:
@@ -53,15 +78,16 @@ def _state(values: np.ndarray, levels: Sequence[int] = ()) -> tuple[Any, ...]:
 
 
 def _gates(gates: Gates, dtype: Any) -> tuple[Any, ...]:
-    entries = np.ascontiguousarray(gates.entries(), dtype)
+    entries = np.ascontiguousarray(gates.entries, dtype)
     return len(gates.sites), len(entries), native.site_pairs(gates.sites), entries
 
 
-def site_sums(values: np.ndarray, levels: Sequence[int], build: str) -> np.ndarray:
-    """The total, and then the sum for each level of each site."""
+def summing(values: np.ndarray, levels: Sequence[int], build: str) -> Callable[[], np.ndarray]:
+    """A function that gives the total of what ``values`` then holds, and the sum for each level
+    of each site."""
     sums = np.empty(1 + sum(levels))
-    call("sums", build, values.dtype, _state(np.ascontiguousarray(values), levels), sums)
-    return sums
+    run = bind("sums", build, values.dtype, _state(values, levels), sums)
+    return lambda: run() or sums.copy()
 
 
 def margins(states: np.ndarray, build: str) -> tuple[np.ndarray, np.ndarray]:
@@ -72,37 +98,17 @@ def margins(states: np.ndarray, build: str) -> tuple[np.ndarray, np.ndarray]:
     return out[..., :rows], out[..., rows:]
 
 
-def layers(
-    values: np.ndarray,
-    gates: Gates,
-    ends: Sequence[int],
-    build: str,
-    sums: bool,
-    copies: np.ndarray | None = None,
-    rescale: tuple[float, float, Any] | None = None,
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Apply layers in place; each ends before one of the gates ``ends``.
-
-    It returns the `site_sums` and the exponent after each layer, and fills ``copies`` with the
-    state. ``rescale`` is the total below which a power of two is taken out, and the present total
-    and exponent.
-    """
-    floor, total, exponent = rescale or (0.0, 0.0, 0.0)
-    table = np.empty((len(ends), 1 + sum(gates.levels))) if sums or rescale else None
-    exponents = np.full(len(ends) + 1, float(exponent)) if rescale else None
-    work = _state(values, gates.levels), _gates(gates, values.dtype), np.array(ends, np.int64)
-    outputs = table, copies, float(floor), float(total), exponents
-    call("layers", build, values.dtype, *work, len(ends), *outputs)
-    return table, None if exponents is None else exponents[1:]
-
-
-def fused(values: np.ndarray, gates: Gates, wanted: bool, build: str) -> np.ndarray | None:
-    """`Backend.fused`, in place."""
+def prepare(
+    values: np.ndarray, gates: Gates, build: str, *, marginals: bool
+) -> Callable[[], np.ndarray | None]:
+    """A function that applies the gates to ``values`` in place, and gives their marginals."""
+    state, dtype = _state(values, gates.levels), values.dtype
+    if gates.is_layer and not marginals:
+        return bind("layer", build, dtype, state, _gates(gates, dtype))
     order, cuts = native.blocks_of(gates.levels, gates.sites)
-    marginals = np.empty(gates.sizes.sum(), values.dtype) if wanted else None
-    work = _state(values, gates.levels), _gates(gates.pick(order), values.dtype)
-    call("blocks", build, values.dtype, *work, cuts, marginals)
-    return None if marginals is None else gates.in_order(marginals, order)
+    found = np.empty(gates.sizes.sum(), dtype) if marginals else None
+    run = bind("blocks", build, dtype, state, _gates(gates.pick(order), dtype), cuts, found)
+    return run if found is None else lambda: run() or gates.in_order(found, order)
 
 
 def _axes(indices: Sequence[Any], tables: Sequence[Any], dtype: Any) -> list[np.ndarray]:
@@ -112,12 +118,16 @@ def _axes(indices: Sequence[Any], tables: Sequence[Any], dtype: Any) -> list[np.
 
 
 def spread(
-    values: np.ndarray, tables: Sequence[np.ndarray], build: str, room: np.ndarray | None = None
+    values: np.ndarray, tables: Sequence[np.ndarray], build: str, buffer: np.ndarray | None = None
 ) -> np.ndarray:
-    """The twin of `xla.spread`. It fills the start of ``room``, where ``values`` may lie too."""
+    """The twin of `xla.spread`. It fills the start of ``buffer``, where ``values`` may lie too."""
     rows, columns, row_shares, shares = _axes(tables[:2], tables[2:], values.dtype)
     shape, stop, values = (len(rows), len(columns)), len(rows), np.ascontiguousarray(values)
-    out = allocate(shape, values.dtype) if room is None else room[: math.prod(shape)].reshape(shape)
+    out = (
+        allocate(shape, values.dtype)
+        if buffer is None
+        else buffer[: math.prod(shape)].reshape(shape)
+    )
     while stop:  # From the end, as far as no entry that is still to be read lies in the way.
         values = values[: rows[:stop].max() + 1]
         first = -(-values.size // len(columns)) if np.may_share_memory(values, out) else 0

@@ -18,10 +18,13 @@ from jax import Array
 from ..exporting import portable
 from . import planner
 from .planner import Sites
-from .sequence import Gates, ragged
+from .sequence import Gates, runs
 
 _FILE = "libjaxspread_native.so"
 BUILDS = ("portable", "avx2", "avx512")
+GROUP, BLOCK = 1, 2
+"""The cuts before a gate, as in layer.h."""
+
 
 # The most rows of a block, for the second-level cache, and of a group within it, for the first. A
 # block among the fastest sites is copied in single vectors, and any other in runs of them.
@@ -99,37 +102,21 @@ def site_pairs(sites: Sites) -> np.ndarray:
 
 
 def passes(levels: Sequence[int], sites: Sites) -> int:
-    """Sweeps over the state that one layer makes."""
+    """Sweeps over the state that these gates take."""
+    if not planner.is_layer(sites):
+        return int((blocks_of(tuple(levels), sites)[1] == BLOCK).sum())
     loaded = library()
     assert loaded is not None
-    return loaded.jaxspread_passes(
-        np.array(levels, np.int64), len(levels), site_pairs(sites), len(sites)
-    )
+    counts = np.array(levels, np.int64)
+    return loaded.jaxspread_passes(counts, len(levels), site_pairs(sites), len(sites))
 
 
-def layer(
-    state: Array,
-    matrices: Sequence[Array],
-    levels: Sequence[int],
-    sites: Sites,
-    build: str,
-    after: Array | None = None,
-) -> Array:
-    """Apply a layer in place. ``after`` is not read, but the call waits for it."""
-    call = _target(
-        "jaxspread_layer",
-        jax.ShapeDtypeStruct(state.shape, state.dtype),
-        input_output_aliases={0: 0},
-        vmap_method="sequential",
-    )
-    return call(
-        state,
-        jnp.concatenate([matrix.ravel() for matrix in matrices]),
-        jnp.zeros(1, state.dtype) if after is None else after,
-        levels=np.array(levels, np.int64),
-        sites=site_pairs(sites),
-        instruction_set=np.int64(BUILDS.index(build)),
-    )
+def _wiring(gates: Gates, build: str) -> dict[str, np.ndarray | np.int64]:
+    return {
+        "levels": np.array(gates.levels, np.int64),
+        "sites": site_pairs(gates.sites),
+        "instruction_set": np.int64(BUILDS.index(build)),
+    }
 
 
 @functools.lru_cache(256)
@@ -149,63 +136,67 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
         groups = planner.cut(inner, len(levels), lambda held: rows(held) <= _GROUP_ROWS, 3)
         for k, group in enumerate(groups):
             order += [block[g] for g in group]
-            cuts += [1 if k else 2] + [0] * (len(group) - 1)
+            cuts += [GROUP if k else BLOCK] + [0] * (len(group) - 1)
     return order, np.array(cuts, np.int64)
 
 
 def _on_blocks(
-    name: str, gates: Gates, cuts: np.ndarray, build: str, sizes: tuple[int, int], *arrays: Any
-) -> Any:
-    """A call that overwrites ``arrays[sizes[0]]``, and gives a vector of ``sizes[1]`` entries."""
-    results = [
-        jax.ShapeDtypeStruct(shape, arrays[0].dtype) for shape in (arrays[0].shape, sizes[1:])
-    ]
-    return _target(name, results, input_output_aliases={sizes[0]: 0}, vmap_method="sequential")(
-        *arrays,
-        levels=np.array(gates.levels, np.int64),
-        sites=site_pairs(gates.sites),
-        cuts=cuts,
-        instruction_set=np.int64(BUILDS.index(build)),
-    )
+    name: str,
+    gates: Gates,
+    cuts: np.ndarray,
+    build: str,
+    *arrays: Array,
+    overwrites: int,
+    gives: int,
+) -> Sequence[Array]:
+    """A call that overwrites one of its arrays, and gives a vector of some length too."""
+    results = [jax.ShapeDtypeStruct(x, arrays[0].dtype) for x in (arrays[0].shape, (gives,))]
+    call = _target(name, results, input_output_aliases={overwrites: 0}, vmap_method="sequential")
+    return call(*arrays, cuts=cuts, **_wiring(gates, build))
 
 
-def fused(
-    state: Array, gates: Gates, wanted: bool, build: str, after: Array
+def apply(
+    state: Array, gates: Gates, build: str, after: Array, *, marginals: bool
 ) -> tuple[Array, Array]:
-    """`Backend.fused`, in place."""
+    """`Backend.apply`, in place. ``after`` is not read, but the call waits for it."""
+    if gates.is_layer and not marginals:
+        result = jax.ShapeDtypeStruct(state.shape, state.dtype)
+        options = {"input_output_aliases": {0: 0}, "vmap_method": "sequential"}
+        call = _target("jaxspread_layer", result, **options)
+        return call(state, gates.entries, after, **_wiring(gates, build)), jnp.zeros(0, state.dtype)
     order, cuts = blocks_of(gates.levels, gates.sites)
-    ordered, sizes = gates.pick(order), (0, int(gates.sizes.sum()) * wanted)
-    state, marginals = _on_blocks(
-        "jaxspread_blocks", ordered, cuts, build, sizes, state, ordered.entries(), after
+    ordered, length = gates.pick(order), int(gates.sizes.sum()) * marginals
+    arrays = state, ordered.entries, after
+    state, found = _on_blocks(
+        "jaxspread_blocks", ordered, cuts, build, *arrays, overwrites=0, gives=length
     )
-    return state, gates.in_order(marginals, order) if wanted else marginals
+    return state, gates.in_order(found, order) if marginals else found
 
 
-def pull_fused(
+def pull(
     state: Array, gates: Gates, cotangent: Array, sources: Array, build: str
 ) -> tuple[Array, Array]:
-    """The cotangents of the state and the table, from those of the two results of `fused`."""
+    """The cotangents of the state and of the matrices, from those of the results of `apply`."""
     order, cuts = blocks_of(gates.levels, gates.sites)
-    begins, rows = np.flatnonzero(cuts == 2)[1:], ragged(gates.sizes)[0]
+    begins, sizes = np.flatnonzero(cuts == BLOCK)[1:], gates.sizes
     blocks = list(zip(np.split(np.array(order), begins), np.split(cuts, begins), strict=True))
-    inputs, slopes = [state], jnp.zeros_like(gates.table)
+    inputs, slopes, token = [state], [], jnp.zeros((), state.dtype)
     for chosen, own in blocks[:-1]:
         block = gates.pick(chosen.tolist())
-        arrays = inputs[-1], block.entries(), jnp.zeros((), state.dtype)
-        inputs.append(_on_blocks("jaxspread_blocks", block, own, build, (0, 0), *arrays)[0])
+        arrays = inputs[-1], block.entries, token
+        found = _on_blocks("jaxspread_blocks", block, own, build, *arrays, overwrites=0, gives=0)
+        inputs.append(found[0])
     for before, (chosen, own) in zip(inputs[::-1], blocks[::-1], strict=True):
-        block = gates.pick(chosen.tolist())
-        source = (
-            sources[np.concatenate([np.flatnonzero(rows == g) for g in chosen])]
-            if len(sources)
-            else sources
+        block, rows = (
+            gates.pick(chosen.tolist()),
+            runs((sizes.cumsum() - sizes)[chosen], sizes[chosen]),
         )
-        arrays = before, cotangent, block.entries(), source
+        arrays = before, cotangent, block.entries, sources[rows] if len(sources) else sources
         cotangent, found = _on_blocks(
-            "jaxspread_pull", block, own, build, (1, len(arrays[2])), *arrays
+            "jaxspread_pull", block, own, build, *arrays, overwrites=1, gives=len(block.entries)
         )
-        slopes = slopes.at[block.places()].add(found)
-    return cotangent, slopes
+        slopes.insert(0, found)
+    return cotangent, jnp.concatenate(slopes)[np.argsort(gates.places(order))]
 
 
 def margins(state: Array, build: str) -> tuple[Array, Array]:

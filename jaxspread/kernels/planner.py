@@ -16,7 +16,16 @@ Sites = tuple[tuple[int, ...], ...]
 Progress = tuple[int, ...]
 """For each site, how many of its gates are done."""
 
-_BEAM = 3  # Partial plans that `rotations` keeps for each site.
+LARGEST_BLOCK = 256
+"""In XLA, a gate with more rows than this is applied on its own."""
+
+_BEAM = 3  # Partial plans that the search for rotations keeps for each site.
+_LONG = 8  # Layers from which it pays to keep to few sizes of block.
+
+
+def is_layer(gates: Sites) -> bool:
+    """Whether no two gates share a site."""
+    return sum(map(len, gates)) == len(set(itertools.chain(*gates)))
 
 
 class Queues:
@@ -107,55 +116,92 @@ def alternations(gates: Sites, sites: int, barred: Sequence[Collection[int]]) ->
     return blocks
 
 
-class Turn(NamedTuple):
-    """A block on neighbouring sites of a ring, whose order in memory begins at ``head``.
+class Pass(NamedTuple):
+    """One product of XLA: the ``gates`` that lie within ``sites``, as one matrix.
 
-    A block that begins there too may be ``moved``: its sites then become the fastest.
+    A pass that ``rotates`` takes the slowest axes of the array and makes them the fastest, so the
+    blocks travel round the chain and need no transposes. Any other leaves the axes in place.
     """
 
-    head: int
     sites: tuple[int, ...]
-    moved: bool
-    gates: tuple[int, ...] = ()
+    gates: tuple[int, ...]
+    rotates: bool = True
 
 
-def _choices(levels: Sequence[int], head: int, rows: int) -> list[Turn]:
-    """A block lies near the head, since the slower sites become the batch of a product."""
+def _windows(levels: Sequence[int], head: int, rows: int) -> list[tuple[int, ...]]:
+    """The runs of sites from ``head`` on, round the ring, that have up to so many rows."""
     ring = [(head + k) % len(levels) for k in range(len(levels))]
-
-    def widths(first: int) -> range:
-        sizes = itertools.accumulate((levels[site] for site in ring[first:]), operator.mul)
-        return range(1, 1 + sum(size <= rows for size in sizes))
-
-    moving = [Turn(head, tuple(ring[:width]), True) for width in widths(0)]
-    far = [k for k in (0, *widths(0)) if math.prod(levels[site] for site in ring[k:]) >= rows**3]
-    return moving + [Turn(head, tuple(ring[k : k + len(widths(k))]), False) for k in far]
+    sizes = itertools.accumulate((levels[site] for site in ring), operator.mul)
+    return [tuple(ring[: k + 1]) for k, size in enumerate(sizes) if size <= rows or not k]
 
 
-@functools.lru_cache(256)
-def rotations(levels: tuple[int, ...], gates: Sites, rows: int) -> tuple[Turn, ...] | None:
-    """Blocks of up to ``rows`` rows that begin and end with site 0 at the head, by a beam search.
-    None if some gate fits no such block."""
-    count, queues = len(levels), Queues(gates, len(levels))
-    choices = [_choices(levels, head, rows) for head in range(count)]
-    inner = {(a, b) for found in choices for turn in found for a in turn.sites for b in turn.sites}
-    if max(levels) > rows or any((gate[0], gate[-1]) not in inner for gate in gates):
-        return None
-    beam: dict[tuple[int, Progress], tuple[Turn, ...]] = {(0, queues.start): ()}
+def _rotations(gates: Sites, windows: Sequence[Sequence[tuple[int, ...]]]) -> list[Pass] | None:
+    """The fewest passes that a beam search finds, from site 0 at the head back to it."""
+    count, queues = len(windows), Queues(gates, len(windows))
+    beam: dict[tuple[int, Progress], tuple[Pass, ...]] = {(0, queues.start): ()}
     for _ in range(count * (len(gates) + 2)):
         if (0, queues.end) in beam:
-            return beam[0, queues.end]
+            return list(beam[0, queues.end])
         following = {}
-        for (head, start), turns in beam.items():
-            for turn in choices[head]:
+        for (head, start), passes in beam.items():
+            for window in windows[head]:
                 done = list(start)
-                taken = tuple(sorted(queues.advance(done, turn.sites, turn.sites)))
-                place = (head + turn.moved * len(turn.sites)) % count
-                if taken or turn.moved:
-                    following.setdefault((place, tuple(done)), (*turns, turn._replace(gates=taken)))
+                taken = tuple(sorted(queues.advance(done, window, window)))
+                key = (head + len(window)) % count, tuple(done)
+                following.setdefault(key, (*passes, Pass(window, taken)))
         # The best plans at every place are kept, since a short block may pay off a lap later.
         ranked: dict[int, list[tuple[int, Progress]]] = {}
         for key in sorted(following, key=lambda key: (-sum(key[1]), sum(k * k for k in key[1]))):
             ranked.setdefault(key[0], []).append(key)
-        beam = {key: following[key] for keys in ranked.values() for key in keys[:_BEAM]}
+        kept = {key: following[key] for keys in ranked.values() for key in keys[:_BEAM]}
+        if kept.keys() == beam.keys():
+            break
+        beam = kept
     return None
+
+
+def _near_passes(levels: Sequence[int], gates: Sites, rows: int) -> list[Pass]:
+    """Each size of block is a program to compile, so long plans keep to the largest sizes."""
+    windows = [_windows(levels, head, rows) for head in range(len(levels))]
+    wide = [
+        [x for x in found if 2 * math.prod(levels[site] for site in x) >= rows] or found[-1:]
+        for found in windows
+    ]
+    long = max(Queues(gates, len(levels)).depth) >= _LONG
+    passes = (_rotations(gates, wide) if long else None) or _rotations(gates, windows)
+    assert passes is not None, "single steps round the ring reach every gate"
+    return passes
+
+
+@functools.lru_cache(256)
+def xla_passes(levels: tuple[int, ...], gates: Sites, rows: int) -> tuple[Pass, ...]:
+    """Gates as blocks of up to ``rows`` rows. The passes leave the sites in their first order.
+
+    Gates between neighbours on a ring share rotating passes. Each other gate has its own pass.
+
+    >>> from jaxspread.kernels.planner import xla_passes
+    >>> [(x.sites, x.gates) for x in xla_passes((2,) * 6, ((0, 1), (2, 3), (4, 5)), 16)]
+    [((0, 1), (0,)), ((2, 3, 4, 5), (1, 2))]
+    """
+    count, sizes = len(levels), [math.prod(levels[site] for site in gate) for gate in gates]
+    rows = max([rows, *(size for size in sizes if size <= LARGEST_BLOCK)])
+    # One layer would need a second lap to reach the bond that closes a ring.
+    spans = {0, 1} if is_layer(gates) else {0, 1, count - 1}
+    whole = math.prod(levels) <= rows
+    rounds: dict[int, list[int]] = {}  # Even rounds rotate, and odd ones do not.
+    reached = [0] * count
+    for g, gate in enumerate(gates):
+        near = sizes[g] <= rows and (whole or max(gate) - min(gate) in spans)
+        first = max(reached[site] for site in gate)
+        number = first + (first % 2 == near)
+        rounds.setdefault(number, []).append(g)
+        for site in gate:
+            reached[site] = number
+    passes = []
+    for number, chosen in sorted(rounds.items()):
+        if number % 2:
+            passes += [Pass(tuple(sorted(gates[g])), (g,), rotates=False) for g in chosen]
+        else:
+            found = _near_passes(levels, tuple(gates[g] for g in chosen), rows)
+            passes += [x._replace(gates=tuple(chosen[g] for g in x.gates)) for x in found]
+    return tuple(passes)

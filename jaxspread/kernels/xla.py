@@ -1,145 +1,151 @@
-"""Layers as XLA operations: the GPU path, the fallback, and the source of all derivatives.
+"""The planner's passes as XLA's matrix products: the GPU's kernel, and the twin of the C++ one.
 
 A state is an array of any shape whose entries, in row-major order, are indexed by sites with
 ``levels[i]`` values each. Views have at most five axes, since compile time explodes with rank.
 """
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..arrays import namespace
-from .planner import Sites
+from ..arrays import Values, namespace
+from .blocks import blocks_of
+from .planner import Pass, Sites, xla_passes
+from .sequence import Gates
 
-# Neighbouring gates become one matrix of up to this many rows. At 64 a product does 8 flops per
-# byte moved in float64, which is still below the ratio at which a data-centre GPU saturates.
-_FUSED_ROWS = {"cpu": 16, "gpu": 64}
+F = TypeVar("F", bound=Callable[..., object])
 
-
-class _Block(NamedTuple):
-    """Consecutive sites that are handled at once; ``parts`` are (gate or None, size) factors."""
-
-    parts: tuple[tuple[int | None, int], ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(size for _, size in self.parts)
-
-    @property
-    def idle(self) -> bool:
-        return all(gate is None for gate, _ in self.parts)
-
-    def matrix(self, matrices: Sequence[Array]) -> Array:
-        product = jnp.ones((1, 1), matrices[0].dtype)
-        for gate, size in self.parts:
-            factor = jnp.eye(size, dtype=product.dtype) if gate is None else matrices[gate]
-            product = jnp.kron(product, factor)
-        return product
+_LARGEST_ELEMENTWISE = 81  # Rows of a distant gate that a GPU applies term by term.
+_LONG_PASS = 2**22  # Entries from which Python waits for each pass, so that Ctrl-C can stop it.
 
 
-def _arrange(levels: Sequence[int], sites: Sites, limit: int) -> tuple[list[_Block], list[int]]:
-    """Cut the sites into blocks. Gates on sites that are not neighbours are listed apart."""
-    distant = [g for g, gate in enumerate(sites) if max(gate) - min(gate) > 1]
-    starts = {min(gate): g for g, gate in enumerate(sites) if g not in distant}
-    blocks: list[_Block] = []
-    site = 0
-    while site < len(levels):
-        gate = starts.get(site)
-        width = 1 if gate is None else len(sites[gate])
-        size = math.prod(levels[site : site + width])
-        site += width
-        last = blocks[-1] if blocks else None
-        # A single site is always worth joining: alone it would cost a whole pass.
-        room = (
-            max(limit, 64)
-            if width == 1 or (last and len(last.parts) == 1 and last.size <= 4)
-            else limit
-        )
-        if last and ((last.idle and gate is None) or last.size * size <= room):
-            blocks[-1] = _Block((*last.parts, (gate, size)))
-        else:
-            blocks.append(_Block(((gate, size),)))
-    return blocks, distant
+class Settings(NamedTuple):
+    """The most ``rows`` of a block, and whether the program is for a GPU."""
+
+    rows: int
+    gpu: bool
 
 
-def _ascending(matrix: Array, levels: Sequence[int], gate: tuple[int, ...]) -> Array:
-    if gate[0] <= gate[-1]:
-        return matrix
-    first, second = (levels[site] for site in gate)
-    return matrix.reshape(first, second, first, second).transpose(1, 0, 3, 2).reshape(matrix.shape)
+@functools.cache
+def compiled(function: F, *, autotune: bool, donate: bool = False) -> F:
+    """``function`` under jit. With ``donate`` it may overwrite all its arguments but the first."""
+    options = {} if autotune else {"compiler_options": {"xla_gpu_autotune_level": 0}}
+    given: Literal["all-except-first", "none"] = "all-except-first" if donate else "none"
+    return eqx.filter_jit(function, donate=given, **options)  # pyright: ignore
 
 
-def _rotate(state: Array, blocks: list[_Block], matrices: Sequence[Array]) -> Array:
-    """One matrix product per block. Each moves its sites to the back, so the order is restored."""
-    for block in blocks:
-        state = state.reshape(block.size, -1)
-        if block.idle:
-            state = state.T
-        else:
-            matrix = block.matrix(matrices)
-            state = jax.lax.dot_general(state, matrix, (((0,), (0,)), ((), ())), "highest")
-    return state
+def _view(levels: Sequence[int], block: Pass) -> tuple[int, ...]:
+    """The leading axes as which a pass sees the state: its block, or those around two sites."""
+    if block.rotates:
+        return (math.prod(levels[site] for site in block.sites),)
+    i, j = block.sites[0], block.sites[-1]
+    return math.prod(levels[:i]), levels[i], math.prod(levels[i + 1 : j]), levels[j] if i < j else 1
 
 
-def _five_axes(state: Array, levels: Sequence[int], gate: tuple[int, ...]) -> Array:
-    i, j = sorted(gate)
-    return state.reshape(
-        math.prod(levels[:i]), levels[i], math.prod(levels[i + 1 : j]), levels[j], -1
-    )
-
-
-def _distant_by_product(view: Array, matrix: Array) -> Array:
-    tensor = matrix.reshape(view.shape[1], view.shape[3], view.shape[1], view.shape[3])
-    return jnp.einsum("lambr,abpq->lpmqr", view, tensor, precision="highest")
-
-
-def _distant_by_sum(view: Array, matrix: Array) -> Array:
-    """One elementwise pass, where a product would need two transposes as well."""
+def _in_place(view: Array, matrix: Array, gpu: bool) -> Array:
+    """A gate on the axes 1 and 3 of five. A GPU saves two transposes by summing term by term."""
     first, second = view.shape[1], view.shape[3]
-    if first * second > 81:
-        return _distant_by_product(view, matrix)
-    rows = matrix.reshape(first, second, 1, first, 1, second, 1)
-    view = jax.lax.optimization_barrier(view)
-    terms = [
-        view[:, a : a + 1, :, b : b + 1] * rows[a, b] for a in range(first) for b in range(second)
-    ]
-    return jax.lax.optimization_barrier(sum(terms[1:], terms[0]))
+    if not gpu or first * second > _LARGEST_ELEMENTWISE:
+        tensor = matrix.reshape(first, second, first, second)
+        return jnp.einsum("lambr,abpq->lpmqr", view, tensor, precision="highest")
+    rows, view = matrix.reshape(first, second, 1, first, 1, second, 1), _barrier(view)
+    pairs = np.ndindex(first, second)
+    terms = [view[:, a : a + 1, :, b : b + 1] * rows[a, b] for a, b in pairs]
+    return _barrier(sum(terms[1:], terms[0]))
 
 
-def layer_for(
-    platform: str, state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites
-) -> Array:
-    """Apply a layer in the form that suits ``platform``, "cpu" or "gpu". Both run anywhere."""
-    shape = state.shape
-    matrices = [_ascending(m, levels, gate) for m, gate in zip(matrices, sites, strict=True)]
-    blocks, distant = _arrange(levels, sites, _FUSED_ROWS[platform])
-    if not all(block.idle for block in blocks):
-        state = _rotate(state, blocks, matrices)
-    apply = _distant_by_sum if platform == "gpu" else _distant_by_product
-    for gate in distant:
-        state = apply(_five_axes(state, levels, sites[gate]), matrices[gate])
-    return state.reshape(shape)
+_barrier = jax.lax.optimization_barrier
 
 
-def layer(state: Array, matrices: Sequence[Array], levels: Sequence[int], sites: Sites) -> Array:
-    """Apply one matrix (row = before, column = after) to each group of sites."""
-    return jax.lax.platform_dependent(
-        state,
-        list(matrices),
-        cpu=lambda x, w: layer_for("cpu", x, w, levels, sites),
-        default=lambda x, w: layer_for("gpu", x, w, levels, sites),
-    )
+def one_pass(
+    state: Array, matrix: Array, axes: tuple[int, ...], *, gpu: bool, summed: bool
+) -> tuple[Array, Array | None]:
+    """The state after a pass and, if ``summed``, the sums over all other sites before it.
+
+    The program depends on the sizes alone, so it serves every depth, site and gate.
+    """
+    view = state.reshape(*axes, -1)
+    if len(axes) == 1:
+        after = jax.lax.dot_general(view, matrix, (((0,), (0,)), ((), ())), "highest")
+    else:
+        after = _in_place(view, matrix, gpu)
+    if not summed:
+        return after.reshape(state.shape), None
+    sums = view.sum(1 if len(axes) == 1 else (0, 2, 4)).ravel()
+    # XLA would otherwise keep each state until it sums them all.
+    return _barrier((after.reshape(state.shape), sums))
 
 
-def passes(platform: str, levels: Sequence[int], sites: Sites) -> int:
-    """Sweeps over the state that one layer makes."""
-    blocks, distant = _arrange(levels, sites, _FUSED_ROWS[platform])
-    products = 0 if all(block.idle for block in blocks) else len(blocks)
-    return products + len(distant) * (1 if platform == "gpu" else 3)
+def passes(levels: Sequence[int], sites: Sites, settings: Settings) -> int:
+    """Sweeps over the state that these gates take. A product on distant sites transposes twice."""
+
+    def cost(block: Pass) -> int:
+        size = math.prod(levels[site] for site in block.sites)
+        return 1 if block.rotates or (settings.gpu and size <= _LARGEST_ELEMENTWISE) else 3
+
+    return sum(map(cost, xla_passes(tuple(levels), sites, settings.rows)))
+
+
+def apply(
+    state: Array, gates: Gates, settings: Settings, *, marginals: bool
+) -> tuple[Array, Array]:
+    """`Backend.apply` within a program. A GPU's derivative recomputes the passes in groups."""
+    plan = xla_passes(gates.levels, gates.sites, settings.rows)
+    blocks = blocks_of(gates._replace(entries=jnp.asarray(gates.entries)), plan)
+
+    def several(group: Sequence[Pass], state: Array, matrices: list[Array]) -> tuple[Array, list]:
+        sums = []
+        for block, matrix in zip(group, matrices, strict=True):
+            axes = _view(gates.levels, block)
+            state, before = one_pass(state, matrix, axes, gpu=settings.gpu, summed=marginals)
+            sums.append(before)
+        return state, sums
+
+    recomputed = len(plan) > 9
+    length, sums = math.isqrt(len(plan)) if recomputed else len(plan), []
+    for k in range(0, len(plan), length):
+        group = functools.partial(several, plan[k : k + length])
+        group = jax.checkpoint(group) if recomputed else group
+        state, more = group(state, blocks.matrices[k : k + length])
+        sums += more
+    return state, blocks.marginals(sums) if marginals else jnp.zeros(0, state.dtype)
+
+
+def prepare(
+    gates: Gates, settings: Settings, *, marginals: bool, autotune: bool
+) -> Callable[[Values], tuple[Array, np.ndarray | None]]:
+    """`Backend.prepare`: one call for each pass, with its matrix made on the host."""
+    plan = xla_passes(gates.levels, gates.sites, settings.rows)
+    blocks, run = blocks_of(gates, plan), _jitted_pass(autotune=autotune)
+    work = [(x, _view(gates.levels, block)) for x, block in zip(blocks.matrices, plan, strict=True)]
+
+    def call(state: Values) -> tuple[Array, np.ndarray | None]:
+        sums = []
+        for matrix, axes in work:
+            before = state
+            state, found = run(before, matrix, axes, gpu=settings.gpu, summed=marginals)
+            sums.append(found)
+            if state.size >= _LONG_PASS:
+                state.block_until_ready()
+            if isinstance(before, Array):  # The caller's hold on it would make three states.
+                before.delete()
+        return state, blocks.marginals(jax.device_get(sums)) if marginals else None
+
+    return call
+
+
+@functools.cache
+def _jitted_pass(*, autotune: bool) -> Callable[..., tuple[Array, Array | None]]:
+    options = None if autotune else {"xla_gpu_autotune_level": 0}
+    static = ("axes", "gpu", "summed")
+    return jax.jit(one_pass, static_argnames=static, compiler_options=options)
 
 
 def margins(state: Array) -> tuple[Array, Array]:
@@ -147,22 +153,20 @@ def margins(state: Array) -> tuple[Array, Array]:
     return state.sum(axis=1), state.sum(axis=0)
 
 
-def spread(state: Any, rows: Any, columns: Any, row_shares: Any, shares: Any) -> Any:
+def spread(
+    state: Values, rows: Values, columns: Values, row_shares: Values, shares: Values
+) -> Values:
     """``out[r, c] = state[rows[r], columns[c]] * row_shares[r] * shares[c]``."""
     take = namespace(state).take
     wide = take(state, columns, axis=1, mode="clip") * shares[None, :].astype(state.dtype)
     return take(wide, rows, axis=0, mode="clip") * row_shares[:, None].astype(state.dtype)
 
 
-def copy_on_gpu(state: Array) -> Array:
+def copy(state: Array) -> Array:
     """One more pass that changes nothing.
 
-    Passes alternate between two buffers. After an odd number of them XLA would take a third
-    buffer in order to finish in the first; this makes the number even.
+    On a GPU, passes alternate between two buffers. After an odd number of them XLA would take a
+    third buffer in order to finish in the first; this makes the number even.
     """
-
-    def copy(x: Array) -> Array:
-        x, one = jax.lax.optimization_barrier((x, jnp.ones((), x.dtype)))
-        return x * one
-
-    return jax.lax.platform_dependent(state, cpu=lambda x: x, default=copy)
+    state, one = _barrier((state, jnp.ones((), state.dtype)))
+    return state * one

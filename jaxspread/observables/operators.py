@@ -208,8 +208,6 @@ class LogTotalWeight(Observable):
 
 def name_observables(observe: Any, circuit: Circuit) -> Observables:
     """The observables of a run by name. Noise adds the echo, and each OTOC divided by it."""
-    if observe is None:
-        observe = [OTOC(), Occupation(), TotalWeight()]
     if isinstance(observe, Mapping):
         pairs = list(observe.items())
     else:

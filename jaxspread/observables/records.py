@@ -1,25 +1,17 @@
 """The values of a run's observables."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import is_traced
+from ..arrays import Values
 from .base import Observables
 from .store import Store
 
-Records = dict[str, Any]
+Records = dict[str, Values]
 """The value of each observable, with time as the first axis."""
-
-
-class Outcome(NamedTuple):
-    """What a method returns. ``errors`` is None if it is exact."""
-
-    weights: Any
-    records: Records
-    errors: Records | None = None
 
 
 def observe(observables: Observables, weights: Store) -> Records:
@@ -27,7 +19,22 @@ def observe(observables: Observables, weights: Store) -> Records:
     return {name: jnp.asarray(function(weights))[None] for name, function in observables.items()}
 
 
-def joined(records: Sequence[Any]) -> Any:
-    """Records of successive times, joined on the host where they can be: that compiles nothing."""
-    xp: Any = jnp if is_traced(records) else np
-    return {name: xp.concatenate([part[name] for part in records]) for name in records[0]}
+def _join(parts: Sequence[Records], rows: tuple[int, ...] | None, xp: Values) -> Records:
+    whole = {name: xp.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return whole if rows is None else {k: v[np.array(rows, int)] for k, v in whole.items()}
+
+
+_join_compiled = jax.jit(_join, static_argnums=(1, 2))
+
+
+def joined(
+    parts: Sequence[Records], rows: Sequence[int] | None = None, *, traced: bool = False
+) -> Records:
+    """The records of successive times as one, or only some ``rows`` of that.
+
+    Unless they are ``traced``, this is done on the host, so that a new depth compiles nothing.
+    """
+    parts, picks = [part for part in parts if part], None if rows is None else tuple(rows)
+    if len(parts) <= 1 and picks is None or not parts:
+        return parts[0] if parts else {}
+    return _join_compiled(parts, picks, jnp) if traced else _join(parts, picks, np)

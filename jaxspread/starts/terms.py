@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import namespace
-from ..kernels.backend import Backend
 from ..memory import require_memory
-from ..methods.exact.layout import Layout, entry_count
-from ..methods.exact.tensor import Weights
 from ..paulis.labels import label_pairs, two_copy_basis
 from ..paulis.levels import Levels, Row
 from ..paulis.strings import String, Strings
@@ -92,27 +89,6 @@ class Operator(eqx.Module):
             weights = jnp.zeros(len(strings), values.dtype).at[places].add(values)
         return Operator(weights, Strings(strings), self.sites, q)
 
-    def positions(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each string."""
-        strings, sites, labels = self.factors()
-        index = np.zeros((2, len(self.strings)), np.int64)
-        for half, members in enumerate(layout.halves):
-            for site in members:
-                levels, here = layout.levels[site], sites == site
-                index[half] *= levels.count
-                index[half, strings[here]] += np.array(levels.group)[labels[here]]
-        return index[0], index[1]
-
-    def to_weights(self, dtype: np.dtype, backend: Backend | None = None) -> Weights:
-        """The operator as a small tensor, which is NumPy's if its weights are."""
-        layout = Layout.balanced(self.levels)
-        if namespace(self.weights) is jnp:
-            values = jnp.zeros(layout.shape, dtype).at[self.positions(layout)]
-            return Weights(values.set(self.weights.astype(dtype)), layout)
-        table = np.zeros(layout.shape, dtype)
-        table[self.positions(layout)] = self.weights
-        return Weights(table, layout)
-
 
 class Product(eqx.Module):
     """Weights that are a product over the sites of ``tables[site, label]``, held in ``levels``."""
@@ -134,14 +110,3 @@ class Product(eqx.Module):
                 matrix, ((0, self.tables.shape[1] - len(matrix)), (0, depth - new.count))
             )
         return np.stack([found[pair] for pair in zip(self.levels, levels, strict=True)])
-
-    def to_weights(self, dtype: np.dtype, backend: Backend) -> Weights:
-        """The whole tensor, built where it will be used."""
-        if entry_count(self.levels) % backend.devices:
-            backend = Backend(backend.build, None, backend.platform)
-        layout, xp = Layout.balanced(self.levels, backend.devices), namespace(self.tables)
-        members = self.members(self.levels, max(site.count for site in self.levels))
-        sums = (self.tables[:, :, None] * members).sum(1)
-        halves = layout.tables(lambda site: sums[site, : self.levels[site].count], xp.multiply, 1.0)
-        zeros = (np.zeros(size, np.int32) for size in layout.shape)
-        return Weights(backend.spread(xp.ones((1, 1), dtype), *zeros, *halves), layout, backend)

@@ -6,9 +6,9 @@ from typing import Any
 from ..circuits.noise import Noise
 from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
-from ..evolution.start_data import restore_start
 from ..files import netcdf
 from ..files.description import rebuild
+from ..methods.archive import restore_start
 from ..methods.sampling.strings import sample_strings
 from ..observables.base import Observable
 from ..precision import float_type

@@ -13,10 +13,11 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from ..checks import integer
+from ..devices import default_device
 from ..files import netcdf
 from ..files.atomic import PathLike
 from ..kernels import sharded
-from ..memory import default_device, format_bytes, memory_limit
+from ..memory import format_bytes, memory_limit
 from ..precision import default_float
 from ..progress import progress_bar
 from .quantities import Quantity, make_checked, plain_errors, read_quantities

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..checks import AccuracyWarning
+from ..devices import prefers_host
 from ..digits import with_error
 from ..ensembles.base import Ensemble
 from ..front.relaxation import has_form, relaxation_time
@@ -75,6 +76,7 @@ def _wall_figures(wall: DomainWall, tol: float) -> WallFigures:
     )
 
 
+@prefers_host
 def front_figures(
     gates: Ensemble, order: int, tol: float = 1e-3, side: str = "right"
 ) -> tuple[FrontFigures, list[str]]:

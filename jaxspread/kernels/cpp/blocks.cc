@@ -194,8 +194,8 @@ class Block : public Tiles<T> {
       Link<T>& link = links.emplace_back();
       link.pair = low * (5 - low) / 2 + std::max(i, j) - 1;
       auto turned = [&](int k) { return i < j && k < 2 ? 1 - k : k; };
-      for (int k = 0; k < 9; ++k) link.coefficients[k] = gates[g].coefficients[3 * turned(k / 3) + turned(k % 3)];
-      if (mirror) std::copy_n(gates[g].coefficients + 9, 5, link.coefficients);
+      for (int k = 0; k < kCornerEntries; ++k) link.coefficients[k] = gates[g].coefficients[3 * turned(k / 3) + turned(k % 3)];
+      if (mirror) std::copy_n(gates[g].coefficients + kCornerEntries, 5, link.coefficients);
       done[g] = true;
     }
     Offsets entries{0}, bases = offsets([&](Index site) { return own[site] && bit(site) == 4; });

@@ -1,8 +1,6 @@
 // The entry points that kernels/host.py calls on NumPy arrays, with no XLA and so no compilation.
 // Each returns null, or the reason for a refusal. The caller vouches for the sizes of its arrays.
 #include <atomic>
-#include <cmath>
-#include <limits>
 #include <system_error>
 #include <thread>
 
@@ -18,6 +16,7 @@ namespace jaxspread {
 
 struct Machine {
   Index itemsize, instruction_set, workers;
+  const std::atomic<Index>* stop;  // Another thread sets it to end a call early.
 };
 
 // A state of `rows` by `columns`, over `sites` sites with `levels`.
@@ -45,13 +44,21 @@ struct FlushToZero {
 #endif
 };
 
+struct Stopped {};
+
+std::function<void()> poll_of(const Machine& machine) {
+  return [stop = machine.stop] {
+    if (*stop) throw Stopped{};
+  };
+}
+
 Threads start_threads(const Machine& machine, Index entries) {
   const int workers = std::clamp<Index>(2 * entries / kParallelEntries, 1, std::max<Index>(1, machine.workers));
-  return {workers, [workers](Index tasks, const std::function<void(Index, int)>& body) {
+  return {workers, [workers, stop = machine.stop](Index tasks, const std::function<void(Index, int)>& body) {
             std::atomic<Index> next{0};
             auto work = [&](int worker) {
               [[maybe_unused]] const FlushToZero flush;
-              for (Index task; (task = next++) < tasks;) body(task, worker);
+              for (Index task; !*stop && (task = next++) < tasks;) body(task, worker);
             };
             std::vector<std::thread> others;
             try {
@@ -60,6 +67,7 @@ Threads start_threads(const Machine& machine, Index entries) {
             }
             work(0);
             for (std::thread& other : others) other.join();
+            if (*stop) throw Stopped{};
           }};
 }
 
@@ -71,6 +79,8 @@ const char* guarded(const Machine& machine, Body body) {
     why = machine.itemsize == 4 ? body(float{}) : body(double{});
   } catch (const std::bad_alloc&) {
     return "out of memory";
+  } catch (const Stopped&) {
+    return "the call was stopped";
   }
   return why.empty() ? nullptr : why.c_str();
 }
@@ -98,39 +108,15 @@ void site_sums(const State& state, double* out, const Loops<T>& loops, const Thr
 #pragma GCC visibility push(default)
 using namespace jaxspread;
 
-// Applies layers one by one; layer t ends before gate `ends[t]`. Each output may be null, and has a
-// row for each layer: `site_sums`, and a copy of the state. Where the total falls below `floor`, the
-// next layer takes out a power of two. `exponents` holds the one before all layers, then those after.
-extern "C" const char* jaxspread_run_layers(const Machine* machine, const State* state, const Gates* gates,
-                                            const Index* ends, Index layers, double* sums, void* copies,
-                                            double floor, double total, double* exponents) {
+extern "C" const char* jaxspread_run_layer(const Machine* machine, const State* state, const Gates* gates) {
   return guarded(*machine, [&](auto zero) -> std::string {
     using T = decltype(zero);
     const std::vector<Index> levels(state->levels, state->levels + state->sites);
-    const Index entries = state->rows * state->columns, width = std::accumulate(levels.begin(), levels.end(), Index{1});
-    const auto all = placements(gates->sites, gates->count);
-    if (auto why = check_layer(levels, all, entries, gates->entries, false); !why.empty()) return why;
-    const Threads threads = start_threads(*machine, entries);
-    const auto loops = loops_for<T>(machine->instruction_set);
-    const T* next = static_cast<const T*>(gates->matrices);
-    T* values = static_cast<T*>(state->values);
-    for (Index t = 0; t < layers; ++t) {
-      const std::vector<Placement> layer(all.begin() + (t ? ends[t - 1] : 0), all.begin() + ends[t]);
-      const T* first = next;
-      for (const Placement& gate : layer) next += size_of(gate, levels) * size_of(gate, levels);
-      if (auto why = check_layer(levels, layer, entries, next - first); !why.empty()) return why;
-      std::vector<T> matrices(first, next);
-      int shift = 0;
-      if (exponents && !layer.empty() && total < floor && total >= std::numeric_limits<T>::min()) {
-        std::frexp(total, &shift);
-        const Index size = size_of(layer[0], levels);
-        for (Index k = 0; k < size * size; ++k) matrices[k] = std::ldexp(matrices[k], -shift);
-      }
-      apply_layer(values, levels, layer, matrices.data(), loops, threads);
-      if (exponents) exponents[t + 1] = exponents[t] + shift;
-      if (sums) site_sums(*state, sums + t * width, loops, threads), total = sums[t * width];
-      if (copies) std::copy_n(values, entries, static_cast<T*>(copies) + t * entries);
-    }
+    const Index entries = state->rows * state->columns;
+    const auto layer = placements(gates->sites, gates->count);
+    if (auto why = check_layer(levels, layer, entries, gates->entries); !why.empty()) return why;
+    apply_layer(static_cast<T*>(state->values), levels, layer, static_cast<const T*>(gates->matrices),
+                loops_for<T>(machine->instruction_set), start_threads(*machine, entries));
     return "";
   });
 }
@@ -213,7 +199,8 @@ extern "C" const char* jaxspread_run_front(const Machine* machine, const double*
   return guarded(*machine, [&](auto) -> std::string {
     if (!length || length != density_length(levels, order)) return "the density does not match its order";
     const Index pairs = levels * levels;
-    *failed = !solve_front({{rates, rates + pairs * pairs}, {bulk, bulk + levels}, scale, order, transposed != 0}, values);
+    *failed = !solve_front({{rates, rates + pairs * pairs}, {bulk, bulk + levels}, scale, order, transposed != 0}, values,
+                           poll_of(*machine));
     return "";
   });
 }
@@ -222,7 +209,7 @@ extern "C" const char* jaxspread_run_walk(const Machine* machine, const Walk* wa
                                           Index samples, std::uint64_t seed, const Tallies* out) {
   return guarded(*machine, [&](auto) -> std::string {
     if (auto why = check_walk(*walk); !why.empty()) return why;
-    run_walk(*walk, state, samples, seed, *out, loops_for<double>(machine->instruction_set).walk);
+    run_walk(*walk, state, samples, seed, *out, loops_for<double>(machine->instruction_set).walk, poll_of(*machine));
     return "";
   });
 }

@@ -195,12 +195,12 @@ Index density_length(Index levels, Index order) {
   return length;
 }
 
-bool solve_front(const FrontSystem& system, double* values) {
+bool solve_front(const FrontSystem& system, double* values, const std::function<void()>& poll) {
   const std::size_t n = density_length(system.bulk.size(), system.order);
   double size = 0;
   for (std::size_t k = 0; k < n; ++k) size = std::max(size, std::abs(values[k]));
   for (std::size_t k = 0; k < n && size > 0; ++k) values[k] /= size;
-  const Apply apply = operator_for(system);
+  const Apply apply = [&poll, plain = operator_for(system)](const Values& x, Values& out) { poll(), plain(x, out); };
   Values x(n), residual(values, values + n), shadow, direction, image(n), turned(n);
   const double norm = dot(residual, residual);
   auto within = [&](double bound) { return dot(residual, residual) <= bound * bound * (norm + dot(x, x)); };

@@ -1,6 +1,7 @@
 // The linear solve of front/stationary.py, for CPUs. That file explains the system, and holds
 // the XLA twin against which this is tested.
 #pragma once
+#include <functional>
 #include <vector>
 
 #include "work.h"
@@ -19,6 +20,7 @@ struct FrontSystem {
 Index density_length(Index levels, Index order);
 
 // Overwrites the right-hand side with the solution. Returns false if the solve failed.
-bool solve_front(const FrontSystem& system, double* values);
+// `poll` is called at each step, and may end the solve by throwing.
+bool solve_front(const FrontSystem& system, double* values, const std::function<void()>& poll = [] {});
 
 }  // namespace jaxspread

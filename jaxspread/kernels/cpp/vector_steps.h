@@ -31,7 +31,7 @@ template <typename V, typename T>
 void mirror_step(const Step<T>& step, char* data) {
   const Index right = step.entries[1], left = step.entries[2], both = step.entries[3];
   T held[5];
-  UNROLL for (int k = 0; k < 5; ++k) held[k] = step.gate.coefficients[9 + k];
+  UNROLL for (int k = 0; k < 5; ++k) held[k] = step.gate.coefficients[kCornerEntries + k];
   for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
     char* here = data + *base;
     V a = at<V>(here, right), b = at<V>(here, left), c = at<V>(here, both);

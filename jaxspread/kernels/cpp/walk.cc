@@ -210,9 +210,10 @@ std::string check_walk(const Walk& walk) {
 }
 
 void run_walk(const Walk& walk, std::uint8_t* state, Index samples, std::uint64_t seed, const Tallies& out,
-              const WalkLoops& loops) {
+              const WalkLoops& loops, const std::function<void()>& poll) {
   Population population(walk, state, samples, seed, loops);
   for (Index time = 0; time <= walk.steps; ++time) {
+    poll();
     if (time) population.apply_layer((time - 1) % walk.period);
     out.survival[time] = time && walk.survival ? population.resample() : 1;
     population.tally(time, out);

@@ -1,6 +1,7 @@
 // A population of strings that walks through a circuit. sampling/walk.py explains the arrays, and
 // holds the XLA twin.
 #pragma once
+#include <functional>
 #include <string>
 
 #include "work.h"
@@ -28,8 +29,9 @@ struct Tallies {
 
 std::string check_walk(const Walk& walk);
 
-// `state` has a row of levels for each site. The tallies must start at zero.
+// `state` has a row of levels for each site. The tallies must start at zero. `poll` is called
+// before each layer, and may end the walk by throwing.
 void run_walk(const Walk& walk, std::uint8_t* state, Index samples, std::uint64_t seed, const Tallies& out,
-              const WalkLoops& loops);
+              const WalkLoops& loops, const std::function<void()>& poll);
 
 }  // namespace jaxspread

@@ -9,6 +9,7 @@ using Index = std::int64_t;
 
 constexpr int kMaxTileGates = 16;
 constexpr int kMaxLanes = 16;
+constexpr int kCornerEntries = 9;  // Of a kTriple gate. The five coefficients of a kMirror follow them.
 constexpr int kOutputBlock = 8;  // Outputs that the general form accumulates at once.
 
 enum class Form {
@@ -71,7 +72,7 @@ struct Place {
 template <typename T>
 struct Link {
   int pair;
-  T coefficients[9];  // In a chain of kMirror gates, the five of that form.
+  T coefficients[kCornerEntries];  // In a chain of kMirror gates, the five of that form.
 };
 
 // One gate of a block, or a chain of `links` on the 16 entries of four binary sites.

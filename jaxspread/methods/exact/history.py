@@ -11,6 +11,8 @@ import numpy as np
 from ...arrays import namespace
 from ...kernels.backend import Backend
 from ...kernels.planner import Sites
+from ...observables.base import Observables
+from ...observables.records import Records
 from ...observables.scale import Scaled
 from ...observables.store import Factors, Store
 from ...paulis.levels import Levels
@@ -93,10 +95,9 @@ class History(Store):
 
 @functools.lru_cache(64)
 def _sources(counts: tuple[int, ...], layers: tuple[Sites, ...]) -> np.ndarray:
-    """For each layer and each of the site sums, the places of its terms, padded with -1."""
-    offsets = list(itertools.accumulate(counts, initial=1))
-    latest = np.full((offsets[-1], max(counts)), -1, np.int32)
-    latest[:, 0], place, rows = np.arange(offsets[-1]), offsets[-1], []
+    """For each layer and each level of each site, the places of its terms, padded with -1."""
+    offsets = list(itertools.accumulate(counts, initial=0))
+    latest, place, rows = np.full((offsets[-1], max(counts)), -1, np.int32), 0, []
     for layer in layers:
         for gate in layer:
             shape = counts[gate[0]], counts[gate[1]] if len(gate) > 1 else 1
@@ -108,12 +109,17 @@ def _sources(counts: tuple[int, ...], layers: tuple[Sites, ...]) -> np.ndarray:
     return np.array(rows)
 
 
-def sums_by_layer(
-    before: Any, marginals: Any, counts: tuple[int, ...], layers: tuple[Sites, ...]
-) -> Any:
-    """The `site_sums` after each layer, from those before all and the kernel's ``marginals``."""
-    xp = namespace(before, marginals)
-    sums = xp.concatenate([before, marginals, xp.zeros(1, before.dtype)])[
-        _sources(counts, layers)
-    ].sum(2)
-    return xp.concatenate([sums[:, 1 : 1 + counts[0]].sum(1, keepdims=True), sums[:, 1:]], 1)
+def from_marginals(
+    observables: Observables, marginals: Scaled, layers: tuple[Sites, ...], layout: Layout
+) -> Records:
+    """The records after each layer, from the kernel's marginals after each gate.
+
+    The first layer must have a gate on every site.
+    """
+    (values, exponent), counts = marginals, layout.counts
+    xp = namespace(values)
+    sums = xp.concatenate([values, xp.zeros(1, values.dtype)])[_sources(counts, layers)].sum(2)
+    sums = xp.concatenate([sums[:, : counts[0]].sum(1, keepdims=True), sums], 1)
+    exponents = None if exponent is None else xp.asarray(exponent)[None]
+    history = History(sums=sums, states=None, layout=layout, backend=Backend(), exponent=exponents)
+    return {name: function(history) for name, function in observables.items()}

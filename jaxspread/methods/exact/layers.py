@@ -1,23 +1,22 @@
-"""The layers of one stage as the kernels take them, and how many of them go in one call."""
+"""The layers of one stage as the kernels take them."""
 
+import functools
 import itertools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Values
 from ...circuits.circuit import Circuit
-from ...circuits.matrices import Matrices
-from ...kernels.backend import Backend
+from ...circuits.matrices import Matrices, Placed
 from ...kernels.planner import Sites
-from ...kernels.sequence import Gates
-from ...observables.base import Observables, reading
-from .layout import Layout, entry_count
+from ...kernels.sequence import Gates, gate_sizes, runs
+from .layout import Layout
 from .schedule import as_axes, layer_sites
 
-# A smaller state stays in the cache anyway, or takes less time than planning and compiling would.
-_FUSED_ENTRIES = {"cpu": 2**20, "other": 2**24}
-# Layers in one fused call of XLA. XLA's derivative on a CPU keeps two states for each.
-_SPAN = {"cpu": 10, "other": 24}
+SHORT_PERIOD = 8
+"""A circuit that repeats this soon gets the same tables and programs at every depth."""
 
 
 class Wiring(NamedTuple):
@@ -31,69 +30,112 @@ class Wiring(NamedTuple):
         return tuple(self.layers[(t - self.start) % len(self.layers)] for t in range(start, stop))
 
 
+def _phases(circuit: Circuit, start: int, count: int) -> list[int]:
+    count = circuit.period if circuit.period <= SHORT_PERIOD else min(count, circuit.period)
+    return [(start + k) % circuit.period for k in range(count)]
+
+
 def wiring_of(circuit: Circuit, layout: Layout, start: int, count: int) -> Wiring:
     """The shortest list that repeats to give ``count`` >= 1 layers, whatever their ensembles."""
-    phases = [(start + k) % circuit.period for k in range(min(count, circuit.period))]
+    phases = _phases(circuit, start, count)
     layers = [as_axes(layout, layer_sites(circuit, layout, phase)[1]) for phase in phases]
-    lengths = (n for n in range(1, len(layers) + 1) if count <= len(layers) or len(layers) % n == 0)
+    whole = len(layers) == circuit.period
+    lengths = (n for n in range(1, len(layers) + 1) if not whole or len(layers) % n == 0)
     length = next(n for n in lengths if layers[n:] == layers[:-n])
     return Wiring(tuple(layers[:length]), start)
 
 
+class Step(NamedTuple):
+    """Some layers that a kernel applies in one call. Their matrices are not part of this.
+
+    With ``marginals``, the kernel gives those of each gate, and the first layer has a gate on
+    every site. Otherwise the state is ``observed`` after the last layer, or it is not.
+    """
+
+    counts: tuple[int, ...]
+    layers: tuple[Sites, ...]
+    marginals: bool
+    observed: bool
+
+    @property
+    def sites(self) -> Sites:
+        """The gates of all layers, one after another."""
+        return tuple(itertools.chain(*self.layers))
+
+    def gates(self, table: Values, starts: Values) -> Gates:
+        """The gates, with their matrices from these places in a table."""
+        sites = self.sites
+        return Gates(self.counts, sites, table[runs(starts, gate_sizes(self.counts, sites) ** 2)])
+
+
 class Layers:
-    """The wiring of a stage, and the matrices of all its gates in one ``table``."""
+    """The wiring of some layers of a stage, and the matrices of all their gates in one ``table``."""
 
     def __init__(
-        self, matrices: Matrices, layout: Layout, start: int, dtype: Any, count: int
+        self, matrices: Matrices, layout: Layout, start: int, count: int, dtype: np.dtype
     ) -> None:
         circuit, self.layout = matrices.circuit, layout
         self.wiring = wiring_of(circuit, layout, start, count)
         placed = [
             [matrices.placed(*gate, layout.levels) for gate in zip(*found, strict=True)]
-            for k in range(min(count, circuit.period))
-            for found in [layer_sites(circuit, layout, (start + k) % circuit.period)]
+            for phase in _phases(circuit, start, count)
+            for found in [layer_sites(circuit, layout, phase)]
         ]
-        self.table, starts = matrices.table(list(itertools.chain(*placed)), dtype)
-        self._starts = np.split(starts, np.cumsum(list(map(len, placed)))[:-1])
+        gates = list(itertools.chain(*placed))
+        shapes = [(layout.levels[site],) for site in layout.active]
+        if matrices.traced:  # `idle_starts` pads a loop with these.
+            shapes += [gate.levels for gate in gates]
+        by_size = {math.prod(site.count for site in levels): levels for levels in shapes}
+        identities = [Placed(None, levels, ()) for levels in by_size.values()]
+        self.table, starts = matrices.table(gates + identities, dtype)
+        self._starts = np.split(starts, np.cumsum(list(map(len, placed))))[:-1]
+        self._identities = dict(zip(by_size, starts[len(gates) :].tolist(), strict=True))
+        self._step = functools.cache(self._step)
 
-    def starts(self, start: int, stop: int) -> np.ndarray:
-        """Where the matrix of each gate from one time to another begins in the table."""
-        first, count = self.wiring.start, len(self._starts)
-        return np.concatenate([self._starts[(t - first) % count] for t in range(start, stop)])
+    def phase(self, time: int) -> int:
+        """Equal for times from which the same gates follow."""
+        return (time - self.wiring.start) % len(self._starts)
 
-    def gates(self, start: int, stop: int) -> Gates:
-        """The gates from one time to another."""
-        sites = flattened(self.wiring.between(start, stop))
-        return Gates(self.layout.counts, sites, self.table, self.starts(start, stop))
+    def idle_starts(self, sites: Sites) -> np.ndarray:
+        """Where in the table an identity matrix begins, for each of these gates."""
+        sizes = gate_sizes(self.layout.counts, sites).tolist()
+        return np.array([self._identities[size] for size in sizes], np.int32)
 
+    def step(
+        self,
+        start: int,
+        stop: int,
+        *,
+        marginals: bool,
+        observed: bool,
+        reached: np.ndarray | None = None,
+    ) -> tuple[Step, np.ndarray]:
+        """The layers from one time to another, and where their matrices begin in the table.
 
-def flattened(layers: tuple[Sites, ...]) -> Sites:
-    """The gates of some layers, one after another."""
-    return tuple(itertools.chain(*layers))
+        ``reached`` marks the axes in the light cone, and is kept up to date. Gates outside the
+        cone change nothing, and are left out.
+        """
+        first = self.wiring.start + self.phase(start)
+        if reached is None or reached.all():
+            return self._step(first, first + stop - start, marginals, observed)
+        layers, starts = [], []
+        for time, layer in enumerate(self.wiring.between(start, stop), start):
+            live = [g for g, gate in enumerate(layer) if reached[list(gate)].any()]
+            layers.append(tuple(layer[g] for g in live))
+            starts.append(self._starts[self.phase(time)][live])
+            reached[list(itertools.chain(*layers[-1]))] = True
+        return self._completed(layers, starts, marginals, observed)
 
+    def _step(self, start: int, stop: int, *flags: bool) -> tuple[Step, np.ndarray]:
+        starts = [self._starts[self.phase(time)] for time in range(start, stop)]
+        return self._completed(list(self.wiring.between(start, stop)), starts, *flags)
 
-def may_fuse(circuit: Circuit, layout: Layout, observables: Observables, platform: str) -> bool:
-    """Whether nothing needs the whole state between two layers.
-
-    Site marginals follow from those of a block only while no weight is lost or held in cross
-    terms. Noise also needs the total after each layer, to keep the weights in range.
-    """
-    return (
-        entry_count(layout.levels) >= _FUSED_ENTRIES.get(platform, _FUSED_ENTRIES["other"])
-        and circuit.noise is None
-        and all(
-            reading(o) == "marginals" and layout.diagonal is layout for o in observables.values()
-        )
-    )
-
-
-def fused_span(wiring: Wiring, layout: Layout, backend: Backend, count: int) -> int:
-    """The layers for each fused call of XLA in a run of ``count``; 0 if fusing does not pay."""
-    period, target = len(wiring.layers), _SPAN.get(backend.platform, _SPAN["other"])
-    span = min(count, period * -(-count // (period * -(-count // target))))
-    if not 1 < span <= 2 * target:
-        return 0
-    layers = wiring.between(wiring.start, wiring.start + span)
-    passes = backend.fused_passes(layout.counts, flattened(layers)) if any(layers) else None
-    apart = sum(backend.passes(layout.counts, sites) for sites in layers)
-    return span if passes is not None and (backend.build or passes < apart) else 0
+    def _completed(
+        self, layers: list[Sites], starts: list[np.ndarray], marginals: bool, observed: bool
+    ) -> tuple[Step, np.ndarray]:
+        counts = self.layout.counts
+        if marginals:  # An identity gate tells the marginal of a site that begins idle.
+            busy = set(itertools.chain(*layers[0]))
+            idle = tuple((axis,) for axis in range(len(counts)) if axis not in busy)
+            layers[0], starts[0] = layers[0] + idle, np.append(starts[0], self.idle_starts(idle))
+        return Step(counts, tuple(layers), marginals, observed), np.concatenate(starts)

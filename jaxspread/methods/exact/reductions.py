@@ -29,10 +29,10 @@ def _sum_by(values: Any, index: np.ndarray, count: int) -> Any:
     return jnp.where(chosen, values[None, :], 0).sum(1)
 
 
-def site_sums(values: Array, layout: Layout, backend: Backend) -> Array:
+def site_sums(values: Any, layout: Layout, backend: Backend) -> Any:
     """The total, and then the sum for each level of each active site."""
     sums = backend.margins(values)
-    totals = [sums[0].sum(keepdims=True)]
+    xp, totals = namespace(values), [sums[0].sum(keepdims=True)]
     for half, vector in zip(layout.halves, sums, strict=True):
         stride, picks = len(vector), []
         for site in half:
@@ -40,12 +40,10 @@ def site_sums(values: Array, layout: Layout, backend: Backend) -> Array:
             stride //= count
             picks += [(stride, count, level) for level in range(count)]
         if picks:
-            strides, counts, wanted = np.array(picks, np.int32).T[:, :, None]
-            position = jax.lax.broadcasted_iota(np.int32, (len(picks), len(vector)), 1)
-            strides, counts = (jnp.broadcast_to(a, position.shape) for a in (strides, counts))
-            chosen = jax.lax.rem(jax.lax.div(position, strides), counts) == wanted
-            totals.append(jnp.where(chosen, vector[None, :], 0).sum(1))
-    return jnp.concatenate(totals)
+            strides, counts, wanted = np.array(picks, np.uint32).T[:, :, None]
+            position = xp.arange(len(vector), dtype=np.uint32)[None, :]
+            totals.append(xp.where(position // strides % counts == wanted, vector[None], 0).sum(1))
+    return xp.concatenate(totals)
 
 
 @functools.lru_cache(32)

@@ -11,7 +11,7 @@ from jax import Array
 from ...arrays import matmul, namespace
 from ...kernels import host, native
 from ...kernels.backend import Backend
-from ...kernels.linear import native_on_cpu
+from ...kernels.twins import native_on_cpu
 from ...paulis.levels import Levels
 from .layout import Layout, entry_count
 
@@ -57,18 +57,18 @@ def regroup(
     new: Layout,
     source: Backend,
     target: Backend,
-    room: np.ndarray | None = None,
+    buffer: np.ndarray | None = None,
 ) -> Any:
     """The values in the layout ``new``. Merged levels are summed; split ones are shared.
 
-    The result is a new array, unless the native kernel is given ``room`` for it on the host.
+    The result is a new array, unless the native kernel is given ``buffer`` for it on the host.
     """
     if source.mesh is not None:
         values = _by_products(values, old.levels, new.levels, source)
         return target.share(jnp.copy(values).reshape(new.shape))
     merged, tables = _spreading(old, new)
     values = _by_products(values, old.levels, merged.levels, source)
-    return target.spread(values.reshape(merged.shape), *tables, room=room)
+    return target.spread(values.reshape(merged.shape), *tables, buffer=buffer)
 
 
 @functools.lru_cache(16)
@@ -99,7 +99,8 @@ def binary_distance(values: Any, layout: Layout, backend: Backend) -> Any:
             return np.sqrt(host.scatter(values, *_classes(layout)))
         return np.sqrt([by_sites(state) for state in values])
     if is_lean(layout.levels, backend):
-        total = native_on_cpu(lambda x: native.scatter(x, *_classes(layout)), by_sites, values)
+        twins = (lambda x: [native.scatter(x, *_classes(layout))]), (lambda x: [by_sites(x)])
+        (total,) = native_on_cpu(*twins, values)
     else:
         total = by_sites(values)
     return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)

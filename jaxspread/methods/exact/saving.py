@@ -1,7 +1,9 @@
-"""Reads a large state from an archive, a few rows at a time, straight onto its devices."""
+"""The exact tensor in a checkpoint. A state on several devices goes to an Orbax folder."""
 
+import dataclasses
 import functools
 import math
+from pathlib import Path
 from typing import IO, Any
 
 import jax
@@ -10,6 +12,12 @@ import numpy as np
 from jax import Array
 
 from ...kernels import host
+from ...kernels.backend import Backend
+from ...paulis.levels import Levels
+from ..base import Header
+from ..problem import Problem
+from .layout import Layout
+from .tensor import Weights
 
 _BLOCK_BYTES = 2**24
 
@@ -19,8 +27,11 @@ def _insert(shard: Array, block: Array, row: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(shard, block, row, 0)
 
 
-def read_state(stream: IO[bytes], shape: tuple[int, int], dtype: np.dtype, place: Any) -> Any:
-    """The .npy array in ``stream``, dealt out as the sharding ``place`` says, or else in NumPy."""
+def _read_state(stream: IO[bytes], shape: tuple[int, int], dtype: np.dtype, place: Any) -> Any:
+    """The .npy array in ``stream``, dealt out as the sharding ``place`` says, or else in NumPy.
+
+    It is read a few rows at a time, so that resuming needs no more memory than the run.
+    """
     np.lib.format.read_magic(stream)
     stored_shape, fortran, stored = np.lib.format.read_array_header_1_0(stream)
     if fortran or math.prod(stored_shape) != math.prod(shape) or stored.name != dtype.name:
@@ -48,3 +59,60 @@ def read_state(stream: IO[bytes], shape: tuple[int, int], dtype: np.dtype, place
                 shard = _insert(shard, block, np.int32(row)).block_until_ready()
         shards += [] if shard is None else [shard]
     return jax.make_array_from_single_device_arrays(shape, place, shards)
+
+
+def orbax() -> Any:
+    """The package, or an error that names the extra."""
+    try:
+        import orbax.checkpoint
+    except ImportError:
+        raise ValueError(
+            "checkpoints on several devices need Orbax; install the extra 'orbax' of jaxspread"
+        ) from None
+    return orbax.checkpoint
+
+
+@jax.jit
+def bit_sum(values: Array) -> Array:
+    """A checksum that does not depend on how the state is split, since its sums wrap exactly."""
+    bits = jax.lax.bitcast_convert_type(values, f"uint{8 * values.dtype.itemsize}")
+    rows, columns = (jax.lax.broadcasted_iota(bits.dtype, bits.shape, axis) for axis in (0, 1))
+    return (bits * (2 * (rows * values.shape[1] + columns) + 1)).sum(dtype=bits.dtype)
+
+
+def save(weights: Weights, folder: Path) -> tuple[Header, dict[str, np.ndarray]]:
+    """`Method.save`."""
+    crossed, exponent = weights.layout.diagonal is not weights.layout, int(weights.exponent or 0)
+    header = {
+        "format": 2 if crossed or exponent else 1,
+        "levels": [site.group for site in weights.levels],
+        "split": weights.layout.split,
+    } | ({"exponent": exponent} if exponent else {})
+    if weights.backend.mesh is None:
+        return header, {"state": np.asarray(weights.values).reshape(weights.layout.shape)}
+    header |= {"shards": f"shards-{weights.time}", "sum": int(bit_sum(weights.values))}
+    with orbax().StandardCheckpointer() as writer:
+        writer.save(folder / header["shards"], {"state": weights.values}, force=True)
+    return header, {}
+
+
+def load(
+    header: Header, archive: Any, folder: Path, problem: Problem, backend: Backend, *, on_host: bool
+) -> Weights:
+    """`Method.load`, from NumPy's open ``archive``."""
+    levels = tuple(Levels(problem.circuit.q, tuple(group)) for group in header["levels"])
+    layout, dtype = Layout(levels, header["split"]), problem.dtype
+    if layout.shape[0] % backend.devices:
+        backend = dataclasses.replace(backend, mesh=None)
+    place = backend.placement(layout.shape[0], problem.device)
+    if header["shards"] is None:
+        with archive.zip.open("state.npy") as stream:
+            values = _read_state(stream, layout.shape, dtype, None if on_host else place)
+    else:
+        wanted = {"state": jax.ShapeDtypeStruct(layout.shape, dtype, sharding=place)}
+        with orbax().StandardCheckpointer() as reader:
+            values = reader.restore(folder / header["shards"], wanted)["state"]
+        if int(bit_sum(values)) != header["sum"]:
+            raise ValueError("the checksum of the state does not match")
+    exponent = np.asarray(header["exponent"], dtype) if "exponent" in header else None
+    return Weights(values, layout, backend, header["time"], exponent)

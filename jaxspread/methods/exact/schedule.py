@@ -2,34 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from ...circuits.circuit import Circuit
 from ...circuits.reach import layer_levels
 from ...kernels.planner import Sites
-from ...kernels.sharded import plan_exchange
+from ...kernels.sharded import plan_trades
 from ...paulis.levels import Levels, Row, joined
+from ..problem import Stage
 from .layout import Layout, entry_count
 
-# A new shape takes about as long as a layer on this many entries, with and without compiling.
-_COMPILE_COST, _GPU_COMPILE_COST, _HOST_COST = 2**26, 2**38, 2**18
-
-_SMALL = 2**18  # Up to this size, a short run may take the shapes of an endless one.
 _HOPELESS = 2**64  # No machine holds this many entries, so only the size matters.
 
-Compiling = Literal["nothing", "each shape", "each run"]
 
+class Shapes(NamedTuple):
+    """What a new shape of the state costs.
 
-class Stage(NamedTuple):
-    """The layers that take a run from time ``start`` to ``stop``, in one shape."""
+    It takes about as long as a layer on ``cost`` entries. If an endless run would never have more
+    than ``shared`` entries, a short one takes the same shapes, and so the same programs.
+    """
 
-    levels: Row
-    start: int
-    stop: int
+    cost: int
+    shared: int
 
 
 def _needs(
-    circuit: Circuit, levels: Row, start: int, stop: int, binary: bool, most: float = math.inf
+    circuit: Circuit, levels: Row, start: int, stop: int, *, binary: bool, most: float = math.inf
 ) -> list[Stage]:
     """For each layer, the fewest levels that hold its input and its output exactly.
 
@@ -38,7 +36,7 @@ def _needs(
     needs: list[Stage] = []
     seen: dict[tuple[int, Row], int] = {}
     for time, (read, after) in zip(
-        range(start, stop), layer_levels(circuit, levels, start, binary), strict=False
+        range(start, stop), layer_levels(circuit, levels, start, binary=binary), strict=False
     ):
         first = seen.setdefault((time % circuit.period, levels), len(needs))
         if first < len(needs):  # From here on the levels repeat.
@@ -95,7 +93,7 @@ def _shardable(circuit: Circuit, levels: Row, devices: int) -> Row:
         layers = (
             as_axes(layout, layer_sites(circuit, layout, k)[1]) for k in range(circuit.period)
         )
-        if all(plan_exchange(layout.counts, sites, devices) for sites in layers):
+        if all(plan_trades(layout.counts, sites, devices) for sites in layers):
             return tuple(row)
     raise ValueError(
         f"{devices} devices cannot divide this state, whose sites have "
@@ -105,41 +103,32 @@ def _shardable(circuit: Circuit, levels: Row, devices: int) -> Row:
     )
 
 
-def schedule(
-    circuit: Circuit,
-    initial: Sequence[Levels],
-    start: int,
-    steps: int,
-    method: str,
-    devices: int,
-    platform: str,
-    compiling: Compiling = "each run",
-) -> list[Stage]:
-    """The stages of a run. There is always at least one.
+def dense_stages(circuit: Circuit, initial: Row, start: int, stop: int) -> list[Stage]:
+    """One stage, in which every label has a level of its own."""
+    symmetric, absent = circuit.is_pauli_symmetric, set(circuit.absent)
 
-    Where ``compiling`` is for each shape, small runs of every depth get the same shapes.
-    """
-    stop = start + steps
-    if method == "dense":
-        symmetric = circuit.is_pauli_symmetric
-        crossed = [site.has_cross or not symmetric for site in initial]
-        levels = tuple((Levels.two_copy if wide else Levels.full)(circuit.q) for wide in crossed)
-        gone = dict.fromkeys(circuit.absent, Levels.identity(circuit.q))
-        stages = [Stage(tuple(gone.get(k, x) for k, x in enumerate(levels)), start, stop)]
-    else:
-        binary = method == "binary"
-        levels = tuple(site.projected() if binary else site for site in initial)
-        cost = _COMPILE_COST if platform == "cpu" else _GPU_COMPILE_COST
-        cost = min(cost, _HOST_COST) if compiling == "nothing" else cost
-        borrows = compiling == "each shape" and steps > 0
-        needs = _needs(circuit, levels, start, 2**62, binary, _SMALL) if borrows else []
-        needs = (
-            needs or _needs(circuit, levels, start, stop, binary) or [Stage(levels, start, stop)]
-        )
-        used = (x for x in _merge(needs, cost) if x.start < stop or not steps)
-        stages = [stage._replace(stop=min(stage.stop, stop)) for stage in used]
-    if devices == 1:
-        return stages
-    # One shape throughout, so that the state never has to be dealt out again.
+    def levels(site: int) -> Levels:
+        if site in absent:
+            return Levels.identity(circuit.q)
+        crossed = initial[site].has_cross or not symmetric
+        return (Levels.two_copy if crossed else Levels.full)(circuit.q)
+
+    return [Stage(tuple(map(levels, range(circuit.sites))), start, stop)]
+
+
+def fewest_stages(
+    circuit: Circuit, initial: Row, start: int, stop: int, shapes: Shapes, *, binary: bool
+) -> list[Stage]:
+    """Stages that grow with the light cone. There is always at least one."""
+    needs = []
+    if shapes.shared and stop > start:
+        needs = _needs(circuit, initial, start, 2**62, binary=binary, most=shapes.shared)
+    needs = needs or _needs(circuit, initial, start, stop, binary=binary)
+    stages = _merge(needs or [Stage(initial, start, stop)], shapes.cost)
+    return [x._replace(stop=min(x.stop, stop)) for x in stages if x.start < stop or stop == start]
+
+
+def shared_stage(circuit: Circuit, stages: Sequence[Stage], devices: int) -> Stage:
+    """One shape throughout, so that a state on several devices is never dealt out again."""
     levels = joined(*(stage.levels for stage in stages))
-    return [Stage(_shardable(circuit, levels, devices), start, stop)]
+    return Stage(_shardable(circuit, levels, devices), stages[0].start, stages[-1].stop)

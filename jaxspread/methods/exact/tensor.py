@@ -76,6 +76,12 @@ class Weights(Store):
         return Weights(array.reshape(layout.shape), layout, time=integer("time", time, 0))
 
     @property
+    def matrix(self) -> Any:
+        """``values`` in the shape of the layout. On a card they are kept in another one."""
+        shape = self.layout.shape
+        return self.values if self.values.shape == shape else self.values.reshape(shape)
+
+    @property
     def levels(self) -> tuple[Levels, ...]:
         """How each site's labels are grouped."""
         return self.layout.levels
@@ -104,13 +110,13 @@ class Weights(Store):
 
     def _weight(self, string: String) -> Array:
         row, column, share = self.layout.locate(string)
-        rows = _compiled(reductions.rows_of)(self.values, np.array([row], np.int32), self.backend)
+        rows = _compiled(reductions.rows_of)(self.matrix, np.array([row], np.int32), self.backend)
         return Scaled(rows[0, column] * share, self.exponent).plain()
 
     @property
     def _diagonal(self) -> tuple[Array, Layout, Backend]:
         """The weights alone, without cross terms, as the reductions take them."""
-        values, layout = self.layout.strip(jnp.asarray(self.values)), self.layout.diagonal
+        values, layout = self.layout.strip(jnp.asarray(self.matrix)), self.layout.diagonal
         if layout is self.layout:
             return values, layout, self.backend
         return self.backend.replicate(values), layout, Backend(platform=self.backend.platform)
@@ -139,7 +145,7 @@ class Weights(Store):
         return Scaled(reductions.product_difference(*self._diagonal[:2], first, second))
 
     def _overlap(self, strings: Sequence[String], factors: Any) -> Scaled:
-        return Scaled(overlap(self.values, self.layout, self.backend, strings, factors))
+        return Scaled(overlap(self.matrix, self.layout, self.backend, strings, factors))
 
     @_compiled
     def _end(self, *, right: bool) -> Array:
@@ -175,7 +181,7 @@ class Weights(Store):
             "marginal, largest and indexing by string work without expanding",
         )
         layout = Layout.balanced(levels, backend.devices if entries % backend.devices == 0 else 1)
-        values = _compiled(regroup)(self.values, self.layout, layout, backend, backend)
+        values = _compiled(regroup)(self.matrix, self.layout, layout, backend, backend)
         kept = backend if entries % backend.devices == 0 else Backend()
         return Weights(values, layout, kept, self.time, self.exponent)
 

@@ -174,7 +174,7 @@ def _(
 
 
 def differentiable(
-    results: list[Scaled], contractions: list[Contraction], past: Past, each_time: bool
+    results: list[Scaled], contractions: list[Contraction], past: Past, *, each_time: bool
 ) -> list[Scaled]:
     """The same results, as functions of the past. They hold one row for ``each_time`` of its last
     interval, or else they are those of the final chain."""

@@ -4,10 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import namespace
+from ...arrays import constant_in, namespace
+from ...checks import known, on_host, warn
+from ...observables.base import Normalized, innermost
+from ...observables.operators import LogTotalWeight, TotalWeight
+from ...observables.records import Records
+from ...observables.store import Store
+from ..problem import Problem
 
 LARGE = 1e-3
 """An error above this share of a record's scale is worth a warning."""
+
+
+_TOTAL, _ONE = "\0total", "\0one"
+CHECKS = {_TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
+"""What every run records for its errors."""
 
 
 def coarse_bond(bond: int) -> int:
@@ -46,3 +57,41 @@ def is_large(record: Any, error: Any, least: Any) -> Any:
     record, error = (xp.where(xp.isinf(record), 0, x) for x in (record, error))
     bound = LARGE * xp.maximum(largest(record), least) + np.finfo(error.dtype).tiny ** 0.5
     return ~(largest(error) <= bound).all()
+
+
+def of_records(problem: Problem, both: Records, bond: int) -> Records:
+    """The errors of the finer chain's records, with a warning if those are large.
+
+    The second axis of each record in ``both`` runs over the two chains.
+    """
+    xp, fixed, start = namespace(both), constant_in(both), problem.start
+    drift, least = 0.0, 0.0
+    if not problem.small_strings_lead:  # Only then is the total a check, and a scale.
+        logarithms = fixed[_TOTAL][:, 0]
+        expected = constant_in(on_host(start.log_total())) if isinstance(start, Store) else 0.0
+        # Without noise the total is known at every time, and else at the first.
+        known_until = None if problem.circuit.noise is None else 1
+        drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
+        least = xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
+    if known(xp.isnan(fixed[_ONE]).any()):
+        raise FloatingPointError(
+            f"the chain overflowed in {problem.dtype}; use float64 or another bond"
+        )
+    found, poor = {}, []
+    for name, observable in problem.observables.items():
+        fine, logarithmic = fixed[name][:, 0], getattr(innermost(observable), "log", False) is True
+        if logarithmic and known(xp.isnan(fine).any()):
+            raise FloatingPointError(
+                f"at bond {bond} the value behind {name!r} is smaller than its error, and came out "
+                "negative; raise the bond, or use an exact method"
+            )
+        found[name] = estimate(fine, fixed[name][:, 1], drift)
+        if known(is_large(fine, found[name], 1.0 if logarithmic else least)):
+            poor.append(name)
+    for name in poor[:1]:
+        warn(
+            f"at bond {bond} the error of {name!r} may reach {float(found[name].max()):.1g}; raise "
+            "the bond, or use an exact method or sample_strings. Gates near SWAP, a conserved "
+            "charge, wrapped rings and grids need large bonds"
+        )
+    return found

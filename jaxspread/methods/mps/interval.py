@@ -11,8 +11,8 @@ from .routing import Route
 
 class Interval(eqx.Module):
     """``route`` is None for a run of no layers. ``identity`` is the weight of the identity string
-    if there is noise, and ``maps`` made ``chain`` from the end of the interval before. ``snapshots``
-    are the chains that the run kept for a derivative, if any."""
+    if there is noise, and ``maps`` made ``chain`` from the end of the interval before.
+    ``snapshots`` are the chains that the run kept for a derivative, if any."""
 
     chain: Any
     tables: Tables

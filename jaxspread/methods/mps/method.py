@@ -1,10 +1,12 @@
-"""The loop of ``method="mps"``: two chains with different bonds, sweep by sweep."""
+"""``method="mps"``: two chains with different bonds, sweep by sweep."""
 
 import dataclasses
+import functools
 import itertools
-import warnings
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -14,27 +16,26 @@ import numpy as np
 from jax import Array
 
 from ...arrays import constant_in, namespace
-from ...checks import AccuracyWarning, is_traced, known, on_host
-from ...evolution.arguments import Job, line_of
-from ...evolution.checkpoint import Checkpoint
-from ...memory import default_device
-from ...observables.base import Normalized, Observables
-from ...observables.operators import LogTotalWeight, TotalWeight
-from ...observables.records import Outcome, Records, joined
+from ...checks import integer, on_host
+from ...devices import default_device
+from ...observables.base import Observables
+from ...observables.records import Records, joined
 from ...observables.scale import Scaled
 from ...observables.store import Store
 from ...precision import default_float
-from ...progress import progress_bar
 from ...starts.terms import Operator, Product
+from ..base import Header, Method, Outcome
 from ..exact.tensor import Weights
+from ..problem import Plan, Problem
 from . import errors
 from .adjoint import Past, differentiable
-from .chain import Chain, Sweep
+from .archive import chain_numbers, describe_chain, restore_chain
+from .chain import Chain, Sweep, Tables
 from .contractions import Contraction
-from .geometry import Geometry
+from .geometry import Geometry, operator_stretch, state_stretch
 from .interval import Interval
 from .queries import contractions_of, from_results
-from .routing import Route, Router
+from .routing import Route, Router, chain_levels, first_site
 from .snapshots import copies, grouping, noted, row
 from .start import conversions, from_operator, from_product, from_weights, refitted
 from .state import MatrixProduct
@@ -44,8 +45,10 @@ Start = Operator | Product | Weights | MatrixProduct
 Pair = tuple[Chain, Chain]
 """The chain, and its coarse twin."""
 
-_TOTAL, _ONE = "\0total", "\0one"  # The keys of two records that every run keeps for its errors.
-_SAVE_EVERY = 2**32  # Between checkpoints by default: layers times sites times the cubed bond.
+DEFAULT_BOND = 32
+
+# Layers times sites times the cubed bond, between checkpoints and between updates of the bar.
+_SAVE_EVERY, _SHOW_EVERY = 2**32, 2**24
 
 
 def _begin(
@@ -93,28 +96,31 @@ _swept = jax.jit(Interval.swept, donate_argnums=1)
 
 
 def _in_step(
-    interval: Interval, route: Route | None, chains: Pair, contractions: list[Contraction]
+    interval: Interval, route: Route | None, chains: Pair, contractions: Sequence[list[Contraction]]
 ) -> Iterator[tuple[Pair, Any]]:
-    """The chains and their results at each time. The two are small, so each takes a thread."""
+    """The chains at each time, and that time's contractions. Each chain takes a thread."""
     wide, device = default_float() == np.float64, default_device()
 
-    def layer(chain: Chain, sweeps: range) -> tuple[Chain, Any]:
+    def layer(chain: Chain, sweeps: range, wanted: list[Contraction]) -> tuple[Chain, Any]:
         with jax.enable_x64(wide), jax.default_device(device):  # Each thread has its own.
             for k in sweeps:
                 assert route is not None
                 chain = _swept(interval, chain, Sweep(*(x[k] for x in route.sweeps)))
-            return chain, jax.block_until_ready(_contract_all(chain, contractions))
+            return chain, jax.block_until_ready((_contract_all(chain, wanted), chain))[0]
 
-    with ThreadPoolExecutor(1) as pool:
-        for span in itertools.pairwise([0, *([0] if route is None else route.ends)]):
-            other = pool.submit(layer, chains[1], range(*span))
-            (fine, first), (coarse, second) = layer(chains[0], range(*span)), other.result()
-            yield (chains := (fine, coarse)), [first, second]
+    pool = ThreadPoolExecutor(2)
+    try:
+        spans = itertools.pairwise([0, *([0] if route is None else route.ends)])
+        for span, wanted in zip(spans, contractions, strict=True):
+            fine, coarse = pool.map(layer, chains, [range(*span)] * 2, [wanted] * 2)
+            yield (chains := (fine[0], coarse[0])), [fine[1], coarse[1]]
+    finally:
+        pool.shutdown(wait=False)  # After Ctrl-C, a sweep may take long to finish.
 
 
 @eqx.filter_jit
 def _scan(
-    interval: Interval, chains: Pair, contractions: list[Contraction], gradient: bool
+    interval: Interval, chains: Pair, contractions: list[Contraction], *, gradient: bool
 ) -> tuple[tuple[Pair, Chain | None], Any]:
     """The whole run as one loop, for when it is traced.
 
@@ -153,107 +159,136 @@ def _past(start: Start, interval: Interval) -> Past:
     )
 
 
-def _split(job: Job, both: Any, bond: int) -> tuple[Records, Records]:
-    """The records of the finer chain and their errors, with a warning if those are large."""
-    xp, fixed, start = namespace(both), constant_in(both), job.initial
-    drift, least = 0.0, 0.0
-    if job.stretch is None:  # Only in the metric of operators is the total a check, and a scale.
-        logarithms = fixed[_TOTAL][:, 0]
-        expected = constant_in(on_host(start.log_total())) if isinstance(start, Store) else 0.0
-        # Without noise the total is known at every time, and else at the first.
-        known_until = None if job.circuit.noise is None else 1
-        drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
-        least = xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
-    if known(xp.isnan(fixed[_ONE]).any()):
-        raise FloatingPointError(
-            f"the chain overflowed in {job.dtype}; use float64 or another bond"
+class Truncated(Method):
+    """A matrix-product state, and its twin at a smaller bond, which gives the error."""
+
+    truncates = True
+    weights: MatrixProduct
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(dataclasses.replace(problem, kernel=problem.kernel.replace("auto", "xla")))
+        if self.backend.mesh is not None or self.backend.build is not None:
+            raise ValueError("method='mps' runs in XLA on one device; give devices=1 and no kernel")
+        usual = max(2, getattr(problem.start, "bond", DEFAULT_BOND))
+        self.bond = integer("bond", usual if problem.bond is None else problem.bond, 2)
+        self.observables = {**problem.observables, **errors.CHECKS}
+
+    def _lay_out(self, start: Start) -> tuple[Geometry, tuple[int, int]]:
+        """The chain, and its two bonds. Neither is larger than the chain can fill."""
+        circuit, support = self.problem.circuit, np.flatnonzero([x.count > 1 for x in start.levels])
+        levels = chain_levels(circuit, start.levels)
+        first = (
+            start.line.first if isinstance(start, MatrixProduct) else first_site(circuit, support)
         )
-    found, poor = {}, []
-    for name, observable in job.observables.items():
-        fine, logarithmic = fixed[name][:, 0], getattr(observable, "log", False) is True
-        if logarithmic and known(xp.isnan(fine).any()):
-            raise FloatingPointError(
-                f"at bond {bond} the value behind {name!r} is smaller than its error, and came out "
-                "negative; raise the bond, or use an exact method"
-            )
-        found[name] = errors.estimate(fine, fixed[name][:, 1], drift)
-        if known(errors.is_large(fine, found[name], 1.0 if logarithmic else least)):
-            poor.append(name)
-    for name in poor[:1]:
-        warnings.warn(
-            f"at bond {bond} the error of {name!r} may reach {float(found[name].max()):.1g}; raise "
-            "the bond, or use an exact method or sample_strings. Gates near SWAP, a conserved "
-            "charge, wrapped rings and grids need large bonds",
-            AccuracyWarning,
-            stacklevel=6,
+        stretch = (state_stretch if self.problem.small_strings_lead else operator_stretch)(
+            circuit.q
         )
-    return {name: both[name][:, 0] for name in job.observables}, found
+        geometry = Geometry(levels[first:] + levels[:first], first, stretch)
+        enough = math.isqrt(math.prod(sorted(geometry.counts.tolist())[-64:]))
+        bonds = self.bond, errors.coarse_bond(self.bond)
+        return geometry, (enough, enough) if self.bond >= enough else bonds
 
+    def plan(self) -> Plan:
+        problem, (geometry, bonds) = self.problem, self._lay_out(self.problem.start)
+        sites, depth, tracing = geometry.sites, geometry.depth, problem.tracing
+        router = Router(problem.circuit, geometry, np.ones(sites, bool), reverse=False)
+        passes = tuple(len(router.layer(time)) for time in range(problem.circuit.period))
+        entries, sweeps = sites * depth * sum(b * b for b in bonds), problem.steps * max(passes)
+        tables = sum(len(table) * math.prod(shape) ** 2 for shape, table in router.gates.items())
+        small = 8 * tables + 16 * (depth * bonds[0]) ** 2 + 12 * sweeps * sites
+        small += 4 * (problem.steps + 1) * (sites + 1) * (len(problem.observables) + depth)
+        peak = entries * (3 + tracing.gradient * (2 * math.isqrt(sweeps) + 16)) + small
+        peak_bytes = tracing.batch * peak * problem.dtype.itemsize
+        return self._plan(entries=entries, peak_bytes=peak_bytes, passes=passes, bond=bonds[0])
 
-def run_truncated(
-    job: Job, gradient: bool, store: Checkpoint | None, every: int | None, progress: bool | None
-) -> Outcome:
-    """The final weights, the records and their errors."""
-    circuit, start, stop = job.circuit, job.initial, job.initial.time + job.steps
-    records: list[Any] = []
-    if saved := store and store.read():
-        start, records = saved[0], [saved[1]]
-    geometry, bonds = line_of(job, start)
-    chains, identity, maps = _begin(start, geometry, bonds, job.dtype)
-    identity = (
-        jax.lax.stop_gradient(identity).astype(job.dtype)
-        if is_traced(identity)
-        else np.asarray(identity, job.dtype)
-    )
-    reached = np.array([levels.count > 1 for levels in start.levels])
-    reverse = start.reverse if isinstance(start, MatrixProduct) else True
-    router = Router(circuit, geometry, reached.copy(), reverse)
-    route = router.route(start.time, stop) if stop > start.time else None
-    tables = make_tables(router, job.dtype)
-    counts = tuple(placed.levels[0].count for placed in router.singles)
-    noisy = None if circuit.noise is None else identity
-    interval = Interval(None, tables, None, noisy, None, geometry, tuple(router.kinds), counts)
-    observables = {**job.observables, _TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
-    contractions = contractions_of(observables, geometry, job.dtype)
+    def ways_out(self, plan: Plan) -> tuple[list[str], dict[str, dict[str, Any]]]:
+        bond = min(self.bond, plan.bond or self.bond)
+        smaller = max(2, int(0.9 * bond * math.sqrt(plan.limit_bytes / plan.peak_bytes)))
+        return [], {f"bond={smaller}": {"bond": smaller}}
 
-    def state(chains: Pair, unit: Array, time: int, past: Past | None = None) -> MatrixProduct:
-        done = 0 if route is None else int(route.ends[time - start.time])
-        cone = reached if route is None else route.reached[time - start.time]
-        flipped = reverse != bool(done % 2)
+    def stride(self, *, saving: bool) -> int:
+        work = self.weights.sites * self.weights.bond**3
+        return max(10, _SAVE_EVERY // work) if saving else max(1, _SHOW_EVERY // work)
+
+    def start(self, origin: Start | None = None) -> MatrixProduct:
+        """The start, or the weights ``origin`` from a checkpoint, on this run's chain."""
+        problem, start = self.problem, self.problem.start if origin is None else origin
+        dtype, (geometry, bonds) = problem.dtype, self._lay_out(start)
+        chains, identity, maps = _begin(start, geometry, bonds, dtype)
+        identity = namespace(identity).asarray(constant_in(on_host(identity)), dtype)
+        reached = np.array([levels.count > 1 for levels in start.levels])
+        reverse = start.reverse if isinstance(start, MatrixProduct) else True
+        self._origin, self._router = start, Router(problem.circuit, geometry, reached, reverse)
+        self._maps, self._identity = maps, identity
+        self._contractions = contractions_of(self.observables, geometry, dtype)
+        return self._state(chains, chains[0].exponent, start.time)
+
+    def begin(self, saved: Store | None) -> None:
+        assert saved is None or isinstance(saved, MatrixProduct)
+        self.weights = self.start(saved)
+
+    def _state(
+        self, chains: Pair, unit: Array, time: int, past: Past | None = None
+    ) -> MatrixProduct:
+        """The chains as a store, at the time to which the router has come."""
         return MatrixProduct(
             chain=chains[0],
             companion=chains[1],
             exponent=unit,
             unit=unit,
-            identity=identity,
+            identity=self._identity,
             past=past,
-            line=geometry,
-            reached=tuple(cone.tolist()),
-            reverse=flipped,
+            line=self._router.geometry,
+            reached=tuple(self._router.reached.tolist()),
+            reverse=self._router.reverse,
             time=time,
             projected=False,
         )
 
-    if job.traced:
-        interval = dataclasses.replace(interval, chain=chains[0], route=route, maps=maps)
-        fixed = dataclasses.replace(interval, tables=jax.lax.stop_gradient(tables))
-        (chains, kept), (fine, coarse) = _scan(fixed, chains, contractions, gradient)
-        past = _past(start, dataclasses.replace(interval, snapshots=kept))
-        fine = differentiable(fine, contractions, past, True)
-        return Outcome(
-            state(chains, fine[0].exponent[-1], stop, past),
-            *_split(job, _rows(observables, geometry, [fine, coarse]), bonds[0]),
-        )
-    every = every or max(10, _SAVE_EVERY // (geometry.sites * bonds[0] ** 3))
-    steps = _in_step(jax.device_put(interval), route, jax.device_put(chains), contractions)
-    weights = None
-    with progress_bar(job.steps, "layer", progress, start.time - job.initial.time) as bar:
-        for time, (chains, results) in enumerate(steps, start.time):
-            weights = state(chains, results[0][0].exponent, time)
-            if time > start.time or not records:
-                found = _row(observables, geometry, results)
-                records.append({name: np.asarray(value)[None] for name, value in found.items()})
-            if store and time > start.time and (time % every == 0 or time == stop):
-                store.write(weights, joined(records))
-            bar.update(int(time > start.time))
-    return Outcome(weights, *_split(job, joined(records), bonds[0]))
+    @functools.cached_property
+    def _tables(self) -> Tables:
+        return make_tables(self._router, self.problem.dtype, traced=self.problem.tracing.traced)
+
+    def advance(self, stop: int, times: Sequence[int]) -> Records:
+        problem, router, first = self.problem, self._router, self.weights.time
+        geometry, contractions = router.geometry, self._contractions
+        route = router.route(first, stop) if stop > first else None
+        counts = tuple(placed.levels[0].count for placed in router.singles)
+        identity = None if problem.circuit.noise is None else self._identity
+        kinds, chains = tuple(router.kinds), (self.weights.chain, self.weights.companion)
+        interval = Interval(None, self._tables, None, identity, None, geometry, kinds, counts)
+        if problem.tracing.traced:
+            interval = dataclasses.replace(interval, chain=chains[0], route=route, maps=self._maps)
+            fixed = dataclasses.replace(interval, tables=jax.lax.stop_gradient(self._tables))
+            gradient = problem.tracing.gradient
+            (chains, kept), (fine, coarse) = _scan(fixed, chains, contractions, gradient=gradient)
+            past = _past(self._origin, dataclasses.replace(interval, snapshots=kept))
+            fine = differentiable(fine, contractions, past, each_time=True)
+            self.weights = self._state(chains, fine[0].exponent[-1], stop, past)
+            rows = [time - first for time in times] if problem.every > 1 else None
+            return joined([_rows(self.observables, geometry, [fine, coarse])], rows, traced=True)
+        rows, results, asked = [], None, {*times, stop}
+        each = [contractions if time in asked else [] for time in range(first, stop + 1)]
+        steps = _in_step(jax.device_put(interval), route, jax.device_put(chains), each)
+        for time, found in enumerate(steps, first):
+            chains, results = found
+            if time in asked and (time < stop or stop in times):
+                row = _row(self.observables, geometry, results)
+                rows.append({name: np.asarray(value)[None] for name, value in row.items()})
+        assert results is not None
+        self.weights = self._state(chains, results[0][0].exponent, stop)
+        return joined(rows)
+
+    def finish(self, records: Records) -> Outcome:
+        found = errors.of_records(self.problem, records, self.weights.bond)
+        return Outcome(self.weights, {name: records[name][:, 0] for name in found}, found)
+
+    def identity(self) -> dict[str, Any]:
+        return {"bond": self.bond}
+
+    def save(self, folder: Path) -> tuple[Header, dict[str, np.ndarray]]:
+        header = {"format": 2, "chain": describe_chain(self.weights)}
+        return header, {"state": chain_numbers(self.weights)}
+
+    def load(self, header: Header, arrays: Mapping[str, np.ndarray], folder: Path) -> MatrixProduct:
+        return restore_chain(header["chain"], arrays["state"], self.problem.circuit.q)

@@ -24,7 +24,7 @@ from .geometry import Geometry
 
 
 class ChainStore(Store):
-    """A store whose queries are contractions of a chain. If ``projected``, its sites are read as if evened out."""
+    """Its queries are contractions of a chain. If ``projected``, sites are read as evened out."""
 
     line: eqx.AbstractVar[Geometry]
     projected: eqx.AbstractVar[bool]

@@ -41,8 +41,7 @@ def first_site(circuit: Circuit, support: np.ndarray) -> int:
 
 
 class Route(NamedTuple):
-    """The sweeps of a run, stacked. ``ends[t]`` of them make its first t layers, after which
-    the light cone covers the sites in ``reached[t]``.
+    """The sweeps of a run, stacked. ``ends[t]`` of them make its first t layers.
 
     ``idle`` are sweeps of plain moves over the levels that each of ``sweeps`` leaves, and
     ``undone`` are its operations in the opposite order. Both serve the adjoint.
@@ -52,7 +51,6 @@ class Route(NamedTuple):
     idle: Sweep
     undone: Sweep
     ends: np.ndarray
-    reached: np.ndarray
 
 
 @dataclasses.dataclass
@@ -172,11 +170,8 @@ class Router:
 
     def route(self, start: int, stop: int) -> Route:
         """The layers from time ``start`` to ``stop``, of which there is at least one."""
-        layers, cones = [], [self.reached.copy()]
-        for time in range(start, stop):
-            layers.append(self.layer(time))
-            cones.append(self.reached.copy())
+        layers = [self.layer(time) for time in range(start, stop)]
         columns = zip(*(sweep for layer in layers for sweep in layer), strict=True)
         sweeps, idle, undone = (Sweep(*map(np.stack, zip(*x, strict=True))) for x in columns)
         ends = np.cumsum([0, *map(len, layers)], dtype=np.int32)
-        return Route(sweeps, idle, undone, ends, np.array(cones))
+        return Route(sweeps, idle, undone, ends)

@@ -102,7 +102,7 @@ class MatrixProduct(ChainStore):
     def _contracted(self, contraction: Contraction) -> Scaled:
         result = _contract(contraction, jax.lax.stop_gradient(self.chain))
         if self.past is not None:
-            (result,) = differentiable([result], [contraction], self.past, False)
+            (result,) = differentiable([result], [contraction], self.past, each_time=False)
         return relative(contraction, result, self.unit)
 
     def largest(self, count: int = 10) -> list[tuple[str, float]]:

@@ -11,9 +11,9 @@ from .geometry import Geometry
 from .routing import Router
 
 
-def make_tables(router: Router, dtype: Any) -> Tables:
+def make_tables(router: Router, dtype: Any, *, traced: bool) -> Tables:
     """The matrices for the entries that a router has given out."""
-    matrices, geometry, pairs = Matrices(router.circuit), router.geometry, {}
+    matrices, geometry, pairs = Matrices(router.circuit, traced=traced), router.geometry, {}
     for shape, placed in router.gates.items():
         metric = np.outer(*(geometry.metric(geometry.kinds[count]) for count in shape))
         change = metric[None, None, None] / metric[None, :, :, None, None]

@@ -5,6 +5,7 @@ generating polynomials of what one such pair holds afterwards, a layer gives the
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,35 +17,14 @@ from jax import Array
 from ...arrays import matmul
 from ...circuits.circuit import Circuit
 from ...circuits.noise import Depolarizing
-from ...evolution.arguments import Job
-from ...observables.base import Observables
-from ...observables.records import Outcome, Records, joined, observe
-from ...observables.scale import power_of_two, shortfall
-from ...progress import progress_bar
+from ...observables.base import Normalized, Observable, Observables
+from ...observables.operators import SizeDistribution, TotalWeight
+from ...observables.records import Records, joined, observe
+from ...observables.scale import Scaled, power_of_two, shortfall
 from ...starts.terms import Operator
+from ..base import Method
+from ..problem import Plan, Problem
 from .sizes import SizeWeights
-
-State = tuple[Array, Array]
-"""The weight of each size, and an exponent of two."""
-
-
-def check_sizes(job: Job) -> None:
-    """Refuse a run whose sizes do not follow a closed equation, and options that mean nothing."""
-    circuit, noise = job.circuit, job.circuit.noise
-    if job.method != "compact" or job.backend.mesh is not None:
-        raise ValueError(
-            "all_to_all has one exact method, on one device; leave method and devices out"
-        )
-    even = noise is None or (isinstance(noise, Depolarizing) and noise.rows(circuit.q) == 1)
-    if not (
-        even
-        and circuit.ensembles[0].keeps_binary
-        and isinstance(job.initial, Operator | SizeWeights)
-    ):
-        raise ValueError(
-            "sizes under random pairings are exact for an operator, gates that keep weights binary "
-            "and one Depolarizing rate; for the rest use sample_strings, or list pairs in a Circuit"
-        )
 
 
 @functools.lru_cache(4)
@@ -83,7 +63,7 @@ def _tables(circuit: Circuit, dtype: Any) -> tuple[Array, Array, Array]:
 
 
 @eqx.filter_jit
-def _layer(observables: Observables, q: int, tables: Any, state: State) -> tuple[State, Records]:
+def _layer(tables: Sequence[Array], state: Scaled) -> Scaled:
     (powers, stay, damping, splits), (sizes, exponent) = tables, state
     sites, pairs = len(sizes) - 1, len(powers) - 1
     # With an odd number of sites, the idle one is occupied in the second row.
@@ -96,36 +76,76 @@ def _layer(observables: Observables, q: int, tables: Any, state: State) -> tuple
     )[0]
     sizes = (horner[0] + jnp.roll(horner[1:].sum(0), 1)) * damping
     shift = shortfall(sizes.sum())
-    state = sizes * power_of_two(-shift, sizes.dtype), exponent + shift
-    return state, observe(
-        observables, SizeWeights(values=state[0], exponent=state[1], dimension=q, time=0)
-    )
+    return Scaled(sizes * power_of_two(-shift, sizes.dtype), exponent + shift)
 
 
-def run_sizes(job: Job, progress: bool | None) -> Outcome:
-    """The final weights and the records."""
-    start, q, sites = job.initial, job.circuit.q, job.circuit.sites
-    if isinstance(start, Operator):
+def _weights(state: Scaled, q: int, time: int = 0) -> SizeWeights:
+    return SizeWeights(values=state.value, exponent=state.exponent, dimension=q, time=time)
+
+
+@eqx.filter_jit
+def _observe(observables: Observables, state: Scaled, q: int) -> Records:
+    return observe(observables, _weights(state, q))
+
+
+class Pairings(Method):
+    """The weight of each size, which obeys a closed equation at a cost of L^3 a layer."""
+
+    weights: SizeWeights
+
+    def __init__(self, problem: Problem) -> None:
+        circuit, noise = problem.circuit, problem.circuit.noise
+        if problem.method != "compact" or len(problem.devices) > 1:
+            raise ValueError(
+                "all_to_all has one exact method, on one device; leave method and devices out"
+            )
+        super().__init__(problem)
+        even = noise is None or (isinstance(noise, Depolarizing) and noise.rows(circuit.q) == 1)
+        sized = isinstance(problem.start, Operator | SizeWeights)
+        if not (even and sized and circuit.ensembles[0].keeps_binary):
+            raise ValueError(
+                "sizes under random pairings are exact for an operator, gates that keep weights "
+                "binary and one Depolarizing rate; for the rest use sample_strings, or list pairs "
+                "in a Circuit"
+            )
+
+    @classmethod
+    def default_observables(cls, *, noisy: bool) -> list[Observable]:
+        return [SizeDistribution(), TotalWeight(), *[Normalized(SizeDistribution())] * noisy]
+
+    def plan(self) -> Plan:
+        entries, tracing = self.problem.circuit.sites + 1, self.problem.tracing
+        numbers = entries**2 * (6 + 6 * tracing.gradient) + 4 * entries * self.problem.steps
+        return self._plan(entries=entries, peak_bytes=tracing.batch * 8 * numbers)
+
+    def start(self) -> SizeWeights:
+        start, circuit, dtype = self.problem.start, self.problem.circuit, self.problem.dtype
+        if isinstance(start, SizeWeights):
+            return jax.tree.map(lambda x: x.astype(dtype), start)
         lengths = np.array(list(map(len, start.strings)))
-        values = jnp.zeros(sites + 1, job.dtype).at[lengths].add(start.weights.astype(job.dtype))
-        start = SizeWeights(values=values, exponent=jnp.zeros((), job.dtype), dimension=q, time=0)
-    state = start.values.astype(job.dtype), start.exponent.astype(job.dtype)
-    records = [
-        eqx.filter_jit(observe)(
-            job.observables, SizeWeights(values=state[0], exponent=state[1], dimension=q, time=0)
-        )
-    ]
-    tables = *_tables(job.circuit, job.dtype), jnp.asarray(_splits(sites // 2), job.dtype)
-    layer = functools.partial(_layer, job.observables, q, tables)
-    if job.traced:
-        state, rows = jax.lax.scan(jax.checkpoint(lambda x, _: layer(x)), state, length=job.steps)
-        records.append({name: value[:, 0] for name, value in rows.items()})
-    with progress_bar(job.steps, "layer", progress) as bar:
-        for _ in range(0 if job.traced else job.steps):
-            state, rows = layer(state)
-            records.append(jax.device_get(rows))
-            bar.update(1)
-    weights = SizeWeights(
-        values=state[0], exponent=state[1], dimension=q, time=start.time + job.steps
-    )
-    return Outcome(weights, joined(records))
+        values = jnp.zeros(circuit.sites + 1, dtype).at[lengths].add(start.weights.astype(dtype))
+        return _weights(Scaled(values, jnp.zeros((), dtype)), circuit.q)
+
+    @functools.cached_property
+    def _tables(self) -> list[Array]:
+        circuit, dtype = self.problem.circuit, self.problem.dtype
+        return [*_tables(circuit, dtype), jnp.asarray(_splits(circuit.sites // 2), dtype)]
+
+    def advance(self, stop: int, times: Sequence[int]) -> Records:
+        problem, first, tables = self.problem, self.weights.time, self._tables
+        state, q = Scaled(self.weights.values, self.weights.exponent), problem.circuit.q
+
+        def step(state: Scaled, _: None = None) -> tuple[Scaled, Records]:
+            state = _layer(tables, state)
+            return state, _observe(problem.observables, state, q)
+
+        parts = [_observe(problem.observables, state, q)]
+        if problem.tracing.traced:
+            state, rows = jax.lax.scan(jax.checkpoint(step), state, length=stop - first)
+            parts.append({name: value[:, 0] for name, value in rows.items()})
+        else:
+            for _ in range(first, stop):
+                state, rows = step(state)
+                parts.append(jax.device_get(rows))
+        self.weights = _weights(state, q, stop)
+        return joined(parts, [time - first for time in times], traced=problem.tracing.traced)

@@ -12,11 +12,11 @@ from jax import Array
 from ...arrays import is_staging
 from ...checks import AccuracyWarning, integer, is_traced
 from ...circuits.circuit import Circuit, as_circuit
+from ...devices import default_device
 from ...ensembles.base import require_weights
-from ...evolution.start_data import describe_start
 from ...kernels import host
 from ...kernels.backend import Backend
-from ...memory import default_device, require_memory
+from ...memory import require_memory
 from ...observables.operators import OTOC
 from ...paulis.labels import commutation_phases
 from ...paulis.parsing import parse_operator, parse_probe
@@ -24,6 +24,7 @@ from ...precision import default_float, require_float64_if_sent
 from ...progress import progress_bar
 from ...starts.product_state import ProductState
 from ...starts.terms import Operator
+from ..archive import describe_start
 from .estimates import EndPairs, Independent, Populations
 from .result import StringSamples
 from .setup import Setup, is_chain, set_up
@@ -53,14 +54,17 @@ def _walks(
         random = np.random.default_rng([*seed, number])
         state, own = setup.draw(random, sizes[number]), int(random.integers(2**63))
         if build is not None:
-            return sizes[number], walk_natively(setup.walk, state, steps, own, build)
+            return sizes[number], walk_natively(setup.walk, state, steps, own, build, stop)
         with jax.default_device(device):
-            return sizes[number], walk_in_xla(setup.walk, state, steps, own)
+            return sizes[number], walk_in_xla(setup.walk, state, steps, own, stop)
 
-    workers = host.cores() if build is not None else 1
+    workers, stop = host.cores() if build is not None else 1, np.zeros(1, np.int64)
     with ThreadPoolExecutor(workers) as pool:
-        for first in range(0, len(sizes), 8 * workers):  # Waiting tallies take memory.
-            yield from pool.map(run, range(len(sizes))[first : first + 8 * workers])
+        try:
+            for first in range(0, len(sizes), 8 * workers):  # Waiting tallies take memory.
+                yield from pool.map(run, range(len(sizes))[first : first + 8 * workers])
+        finally:
+            stop[0] = 1
 
 
 def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:

@@ -53,8 +53,10 @@ class Tallies(NamedTuple):
     marked: Any
 
 
-def walk_natively(walk: Walk, state: np.ndarray, steps: int, seed: int, build: str) -> Tallies:
-    """``state`` is (site, string), and is overwritten."""
+def walk_natively(
+    walk: Walk, state: np.ndarray, steps: int, seed: int, build: str, stop: np.ndarray
+) -> Tallies:
+    """``state`` is (site, string), and is overwritten. Setting ``stop[0]`` ends the walk."""
     sites, samples = state.shape
     widths = int(walk.counts.sum()), sites, sites, sites + 1
     counted = [np.zeros((steps + 1, width), np.int32) for width in widths]
@@ -66,7 +68,7 @@ def walk_natively(walk: Walk, state: np.ndarray, steps: int, seed: int, build: s
     sizes = sites, steps, len(walk.layers), len(gates), len(shapes), len(entries), len(walk.probed)
     tables = walk.counts, np.cumsum(list(map(len, walk.layers))), gates, shapes, entries
     described = *sizes, walk.shuffled, *walk.marks, *tables, walk.survival, walk.probed, walk.phases
-    host.call("walk", build, float, described, state, samples, seed, tuple(found))
+    host.call("walk", build, float, described, state, samples, seed, tuple(found), stop=stop)
     return found
 
 
@@ -182,7 +184,7 @@ def step(
     )
 
 
-def walk_in_xla(walk: Walk, state: Any, steps: int, seed: int) -> Tallies:
+def walk_in_xla(walk: Walk, state: Any, steps: int, seed: int, stop: np.ndarray) -> Tallies:
     """The twin of `walk_natively`. It draws other random numbers."""
     depth, rows, marked = int(walk.counts.max()), [], {}
     tables, key = jax.device_put(padded(walk)), jax.random.key(seed % 2**31)
@@ -191,6 +193,8 @@ def walk_in_xla(walk: Walk, state: Any, steps: int, seed: int) -> Tallies:
         state, counts, found = step(
             tables, state, counts, key, np.int32(time), depth, walk.shuffled
         )
+        if stop[0]:
+            raise ValueError("the call was stopped")
         marked |= {time: found.marked} if time in walk.marks else {}
         rows.append(found[:-1])
     levels, *rest, logarithms = (

@@ -1,22 +1,26 @@
 """The start of a run as JSON data and one flat array, for result files and checkpoints."""
 
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..files.description import describe
-from ..methods.exact.layout import Layout
-from ..methods.exact.tensor import Weights
-from ..methods.mps.archive import chain_numbers, describe_chain, restore_chain
-from ..methods.mps.state import MatrixProduct
-from ..methods.pairings.sizes import SizeWeights
 from ..observables.state_weights import StateWeights, state_weights
 from ..paulis.levels import Levels
 from ..paulis.parsing import operator_text
 from ..starts.product_state import ProductState
-from ..starts.terms import Product
-from .arguments import Start
+from ..starts.terms import Operator, Product
+from .exact.layout import Layout
+from .exact.saving import bit_sum
+from .exact.tensor import Weights
+from .mps.archive import chain_numbers, describe_chain, restore_chain
+from .mps.state import MatrixProduct
+from .pairings.sizes import SizeWeights
+
+Earlier = Weights | MatrixProduct | StateWeights | SizeWeights
+Start = Operator | ProductState | Product | Earlier
 
 
 def describe_start(start: Start) -> dict[str, Any]:
@@ -63,6 +67,16 @@ def start_numbers(start: Start) -> np.ndarray | None:
     if isinstance(start, Weights) and getattr(start.values, "is_fully_addressable", True):
         return np.asarray(start.values).ravel()
     return chain_numbers(start) if isinstance(start, MatrixProduct) else None
+
+
+def fingerprint(start: Start) -> dict[str, Any]:
+    """`describe_start`, with a checksum of any values that it leaves out."""
+    data = describe_start(start)
+    if isinstance(start, Weights):
+        data["sum"] = int(bit_sum(start.matrix))
+    if isinstance(start, MatrixProduct):
+        data["sum"] = hashlib.sha256(chain_numbers(start).data).hexdigest()
+    return data
 
 
 def restore_start(data: dict[str, Any], numbers: np.ndarray | None, q: int) -> Any:
