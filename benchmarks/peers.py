@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspread.kernels.backend import Backend
+from jaxspread.kernels.sequence import Gates
 
 from .measure import best, timed
 
@@ -72,9 +73,8 @@ def our_layer(
 ) -> tuple[float, np.ndarray]:
     """jaxspread's kernel."""
     backend, pairs = Backend.choose(kernel), ring_pairs(len(levels), odd)
-    return _in_place(
-        lambda x: backend.layer(x, list(map(jnp.asarray, matrices)), levels, pairs), state
-    )
+    gates = Gates(tuple(levels), pairs, np.concatenate([np.ravel(x) for x in matrices]))
+    return _in_place(lambda x: backend.apply(x, gates, jnp.zeros((), x.dtype))[0], state)
 
 
 def einsum_layer(

@@ -47,12 +47,10 @@ def refusal(method, gates, start, noise, lattice, derivative, file):
             "unexpected keyword": file == "checkpoint",
         }
     else:
-        sizes = (
-            gates == "invariant" and start != "state" and noise != "uneven" and file != "checkpoint"
-        )
+        sizes = gates == "invariant" and start != "state" and noise != "uneven"
         reasons = {
             "leave checkpoint out": (derivative, file) == ("gradient", "checkpoint"),
-            "leave method|use sample_strings|leave that out": lattice == "all-to-all"
+            "leave method|use sample_strings": lattice == "all-to-all"
             and not (sizes and method == "compact"),
         }
     return "|".join(text for text, applies in reasons.items() if applies)

@@ -12,6 +12,7 @@ import two_copies
 from cases import unitary
 
 import jaxspread as js
+from jaxspread.methods.exact import fusion
 
 FIXED = unitary(2, 5)
 SITES = 4
@@ -83,6 +84,8 @@ CHOICES = {
     "dtype": ["float64", "float64", "float32"],
     "use": ["plain", "checkpoint", "continued", "jit", "grad", "jit grad", "jvp"],
     "steps": range(1, 12),
+    "every": [1, 1, 2, 3],
+    "fused": [False, True],
 }
 
 
@@ -111,7 +114,9 @@ def found(case, x, start=None, steps=None, **more):
     layers = [[(gates, *pair) for pair in layer] for layer in LATTICES[case["lattice"]]]
     circuit = js.Circuit(SITES, layers, NOISES[case["noise"]][0])
     start = STARTS.get(case["start"], js.ProductState("0+r1")) if start is None else start
-    options = {key: case[key] for key in ("method", "kernel", "devices", "dtype", "observe")}
+    options = {
+        key: case[key] for key in ("method", "kernel", "devices", "dtype", "observe", "every")
+    }
     options |= {"bond": 256} if case["method"] == "mps" else {}
     with warnings.catch_warnings(action="ignore", category=js.AccuracyWarning):
         return js.evolve(
@@ -119,22 +124,26 @@ def found(case, x, start=None, steps=None, **more):
         )
 
 
-def test_a_random_case(seed, tmp_path):
+def test_a_random_case(seed, tmp_path, monkeypatch):
     case, x = draw(seed), 0.7
+    if case["fused"]:  # As if the state were large.
+        monkeypatch.setitem(fusion._FUSED_ENTRIES, "cpu", 2)
+        monkeypatch.setattr(fusion, "_KEPT_ENTRIES", 0)
     print(case)
     use, half, truth = case["use"], case["steps"] // 2, expected(case, x)
     tolerance = 1e-10 if case["dtype"] == "float64" else 2e-4
 
+    times = np.array([*range(0, case["steps"], case["every"]), case["steps"]])
+
     def number(records):
-        return sum(
-            (records[k] * np.cos(np.arange(v.size)).reshape(v.shape)).sum()
-            for k, v in truth.items()
-        )
+        return sum(np.cos(np.arange(records[k].size)) @ records[k].ravel() for k in truth)
 
     if use in ("grad", "jit grad", "jvp"):
         slope = (jax.jacfwd if use == "jvp" else jax.grad)(lambda x: number(found(case, x)))
         slope = jax.jit(slope) if use == "jit grad" else slope
-        exact = reference.slope(lambda x: number(expected(case, x)), x, 3e-4)
+        exact = reference.slope(
+            lambda x: number({k: v[times] for k, v in expected(case, x).items()}), x, 3e-4
+        )
         np.testing.assert_allclose(slope(x), exact, rtol=100 * tolerance, atol=100 * tolerance)
         return
     if use == "checkpoint":

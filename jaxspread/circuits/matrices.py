@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from ..arrays import Values, constant_in, namespace
 from ..checks import on_host
+from ..devices import prefers_host
 from ..ensembles.base import Ensemble, average_over_levels
 from ..paulis.levels import Levels, Row
 from .circuit import Circuit
@@ -78,8 +79,8 @@ class Matrices:
         arrays, rest = eqx.partition(members[0], eqx.is_array)
         columns = zip(*(filter(eqx.is_array, jax.tree.leaves(m)) for m in members), strict=True)
         stacked = jax.tree.unflatten(jax.tree.structure(arrays), map(self.xp.stack, columns))
-        found = _each(stacked, rest, len(members), levels)
-        return found if self.traced else on_host(found)
+        arguments = stacked, rest, len(members), levels
+        return _each(*arguments) if self.traced else on_host(prefers_host(_each)(*arguments))
 
     def _transitions(self, family: int, levels: Row) -> Any:
         """Small transitions are compiled once, whole, so that new levels compile nothing."""

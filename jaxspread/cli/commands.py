@@ -231,8 +231,9 @@ class Info:
 class Selftest:
     """Check a device's results against the CPU's.
 
-    The reference is the XLA kernel on the CPU in float64. The last check evolves 2^32 entries,
-    where they fit, and compares them with a compact run. The exit status is 1 on any failure.
+    The reference is the XLA kernel on the CPU in float64. The last check evolves the largest
+    dense state that fits, up to 2^32 entries, and a last line gives the speed. The exit status is
+    1 on any failure.
 
     Example:
 
@@ -242,4 +243,4 @@ class Selftest:
     device: str | None = None
     """cpu, gpu or gpu:N. By default a GPU, if JAX finds one."""
     quick: bool = False
-    """Leave out the check past 2^31 entries."""
+    """Keep the last check small."""

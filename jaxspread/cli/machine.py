@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..kernels.backend import Backend
 from ..memory import format_bytes, memory_limit
 from ..observables.operators import OTOC, BinaryDistance, RightEnd, TotalWeight
 from ..version import __version__
+from .cards import why_no_card
 from .commands import Info, Selftest
 from .outputs import find_device
 
@@ -38,6 +40,8 @@ def run_info(flags: Info) -> None:
             f"device {device.platform}:{device.id}: {device.device_kind}, "
             f"{format_bytes(memory_limit(device))}"
         )
+    if jax.default_backend() == "cpu" and (why := why_no_card()):
+        print(why)
     builds = native.instruction_sets()
     note = (
         f"native builds for this CPU: {', '.join(builds)}"
@@ -103,25 +107,62 @@ def run_selftest(flags: Selftest) -> int:
         )
     check("gradients", "float64", lambda on: _gradients("auto" if on else "xla"))
 
+    with jax.default_device(device):
+        sites = 12 if flags.quick else _longest_dense_chain()
+    circuit, operator = brickwork(Poisson(0.6), sites, "open"), f"Z0 X{sites // 2} Z{sites - 1}"
+
     def large(on_device: bool) -> np.ndarray:
         options: dict[str, Any] = (
             {"method": "dense", "dtype": "float32"} if on_device else {"kernel": "xla"}
         )
-        run = evolve(
-            brickwork(Poisson(0.6), 16),
-            "Z0 X9 Z15",
-            2,
-            observe=[OTOC(), TotalWeight()],
-            **options,
-        )
-        return np.concatenate(
-            [np.ravel(run["otoc"]), run["total_weight"], [run.weights["Z0 Y8 Y15"]]]
-        )
+        run = evolve(circuit, operator, 2, observe=[OTOC(), TotalWeight()], **options)
+        string = run.weights[f"Z0 Y{sites // 2} Y{sites - 1}"]
+        return np.concatenate([np.ravel(run["otoc"]), run["total_weight"], [string]])
 
+    check(f"2^{2 * sites} entries", "float32", large)
     with jax.default_device(device):
-        cost = plan(brickwork(Poisson(0.6), 16), "X0", 2, method="dense", dtype="float32")
-    if flags.quick or cost.peak_bytes > 0.8 * cost.limit_bytes:
-        print(f"skipped 2^32 entries, which need {format_bytes(cost.peak_bytes)}")
-    else:
-        check("2^32 entries", "float32", large)
+        print(_speed_report(min(sites, 14)))
     return int(any(failures))
+
+
+def _longest_dense_chain() -> int:
+    """Up to 16 sites, whose 2^32 entries are more than a 32-bit index can count."""
+    for sites in range(16, 8, -1):
+        cost = plan(
+            brickwork(Poisson(0.6), sites, "open"), "X0", 2, method="dense", dtype="float32"
+        )
+        if cost.peak_bytes <= 0.8 * cost.limit_bytes:
+            return sites
+    return 8
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def _speed_report(sites: int) -> str:
+    """The time to compile a dense run, and its passes beside plain copies of the same state."""
+    chain = brickwork(Poisson(0.6), sites, "open")
+    options: dict[str, Any] = {"method": "dense", "dtype": "float32", "observe": []}
+    jax.clear_caches()
+    first, short, long = (
+        _seconds(lambda n=n: evolve(chain, "X0", n, **options)) for n in (8, 8, 24)
+    )
+    cost = plan(chain, "X0", 24, **options)
+    one_pass = max(long - short, 1e-9) / 16 / (cost.fused_passes or np.mean(cost.passes))
+    state, copy = (
+        jax.numpy.ones((2**sites, 2**sites), np.float32),
+        jax.jit(jax.numpy.negative, donate_argnums=0),
+    )
+    times = []
+    for _ in range(4):
+        start, state = time.perf_counter(), copy(state).block_until_ready()
+        times.append(time.perf_counter() - start)
+    speed = 2 * cost.state_bytes / 1e9
+    return (
+        f"speed  {cost.device}, {cost.kernel} kernel, {format_bytes(cost.state_bytes)} in float32: "
+        f"{max(first - short, 0):.1f} s to compile; a pass moves {speed / one_pass:.3g} GB/s, "
+        f"{min(times) / one_pass:.0%} of the {speed / min(times):.3g} GB/s of a plain copy"
+    )

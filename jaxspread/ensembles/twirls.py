@@ -1,11 +1,13 @@
 """A fixed gate between random single-site gates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..checks import Problem
@@ -16,6 +18,8 @@ from .copies import moment_of, string_matrices
 from .invariant import haar_unitaries
 from .mixture import probabilities
 from .unitaries import draw, polished, stack_problems, unitary_stack
+
+_einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class Stack(Ensemble):
@@ -71,20 +75,24 @@ class LocalTwirl(Stack, Forgetful):
 
     def binary_transition(self) -> Array:
         q, others = self.q, self.q**2 - 1
+        labels, same = pauli_matrices(q)[1:], np.eye(q)
 
-        def purities(gate: Array) -> Array:
-            # Reshuffle the legs (out left, out right, in left, in right) in two ways.
+        def shares(gate: Array) -> Array:
+            """What a label of the left site leaves there, on the right one, and on both.
+
+            Each is a sum of squares, so a weak gate's keep their digits even in float32.
+            """
             legs = gate.reshape(q, q, q, q)
-            cuts = jnp.stack([legs.transpose(0, 2, 1, 3), legs.transpose(0, 3, 1, 2)])
-            cuts = cuts.reshape(2, q * q, q * q)
-            reduced = jnp.einsum("cij,ckj->cik", cuts, cuts.conj(), precision="highest")
-            return (reduced.real**2 + reduced.imag**2).sum((1, 2)) / q**2
+            moved = _einsum("xyij,axz,zykl->aijkl", legs.conj(), labels, legs)
+            left, right = jnp.einsum("aijkj->aik", moved) / q, jnp.einsum("aijil->ajl", moved) / q
+            left, right = left[:, :, None, :, None], right[:, None, :, None, :]
+            parts = left * same[None, None, :, None, :], right * same[None, :, None, :, None]
+            parts = jnp.stack([*parts, moved - parts[0] - parts[1]])
+            return (parts.real**2 + parts.imag**2).sum((1, 2, 3, 4, 5)) / (q * q * others)
 
-        # q^2 times an operator purity is the weight that stays on a site, or crosses to the
-        # other, summed over all labels of that site. The identity accounts for 1 of it.
-        stay, hop = (self._mean(purities, 4096) - 1) / others
-        hop, grow = (_clipped(rate) for rate in (hop, 1 - stay - hop))
-        stay, shrink = _clipped(1 - hop - grow), grow / others
+        rates = _clipped(self._mean(shares, max(1, 2**18 // q**6)))
+        stay, hop, grow = rates / rates.sum()
+        shrink = grow / others
         rows = [[1, 0, 0, 0], [0, stay, hop, grow], [0, hop, stay, grow]]
         return jnp.array([*rows, [0, shrink, shrink, 1 - 2 * shrink]])
 
@@ -94,7 +102,7 @@ class LocalTwirl(Stack, Forgetful):
 
 def _clipped(rate: Array) -> Array:
     """Zero for a rate that is rounding error, so that product and dual-unitary gates are exact."""
-    noise = rate < 8 * jnp.finfo(rate.dtype).eps
+    noise = rate < (16 * jnp.finfo(rate.dtype).eps) ** 2
     return rate - jax.lax.stop_gradient(jnp.where(noise, rate, 0))
 
 

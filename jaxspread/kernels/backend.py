@@ -132,7 +132,7 @@ class Backend:
         if not gates.sites:
             return lambda state: (state, None)
         if (build := self.build) is None:
-            settings = self._settings(gates.entries.dtype)
+            settings = self._settings(gates.entries.dtype)._replace(few=True)
             return xla.prepare(gates, settings, marginals=marginals, autotune=self.autotune)
         bound: dict[int, Callable[[], np.ndarray | None]] = {}
 
@@ -143,8 +143,10 @@ class Backend:
 
         return in_place
 
-    def passes(self, levels: Sequence[int], sites: Sites, dtype: DTypeLike = float) -> int:
-        """Sweeps over the state that `apply` makes, without the exchanges between devices."""
+    def passes(
+        self, levels: Sequence[int], sites: Sites, dtype: DTypeLike, *, prepared: bool = False
+    ) -> int:
+        """Sweeps over the state that `apply` or `prepare` makes, without any exchanges."""
         parts = [(levels, sites)]
         if self.mesh is not None:
             trades = sharded.plan_trades(levels, sites, self.devices)
@@ -152,7 +154,9 @@ class Backend:
         parts = [part for part in parts if part[1]]
         if self.build is not None:
             return sum(native.passes(*part) for part in parts)
-        return sum(xla.passes(*part, self._settings(dtype)) for part in parts)
+        return sum(
+            xla.passes(*part, self._settings(dtype)._replace(few=prepared)) for part in parts
+        )
 
     def margins(self, state: Any) -> tuple[Any, Any]:
         """The row sums and the column sums of a matrix, or of each of a stack on the host."""

@@ -79,6 +79,7 @@ def _load(path: Path) -> ctypes.CDLL:
         "jaxspread_front",
     ):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    library.jaxspread_run_layer.restype = ctypes.c_char_p  # A stale build lacks it.
     integers = np.ctypeslib.ndpointer(np.int64)
     library.jaxspread_passes.argtypes = [integers, ctypes.c_int64, integers, ctypes.c_int64]
     library.jaxspread_passes.restype = ctypes.c_int64
@@ -124,11 +125,14 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
     """The order in which to apply the gates, and the cuts in it that layer.h describes."""
     fast = {k for k in range(len(levels)) if math.prod(levels[k + 1 :]) < _SHORTEST_RUN}
 
+    most = max(_GROUP_ROWS, math.prod(levels) // 8)  # The sites outside fill a vector's lanes.
+
     def rows(held: set[int]) -> int:
         return math.prod(levels[site] for site in held)
 
     def fits(held: set[int]) -> bool:
-        return rows(held | fast) <= _FAST_BLOCK_ROWS if held & fast else rows(held) <= _BLOCK_ROWS
+        limit = _FAST_BLOCK_ROWS if held & fast else _BLOCK_ROWS
+        return rows(held | fast if held & fast else held) <= min(limit, most)
 
     order, cuts = [], []
     for block in planner.cut(sites, len(levels), fits, 8):
@@ -140,36 +144,20 @@ def blocks_of(levels: tuple[int, ...], sites: Sites) -> tuple[list[int], np.ndar
     return order, np.array(cuts, np.int64)
 
 
-def _on_blocks(
-    name: str,
-    gates: Gates,
-    cuts: np.ndarray,
-    build: str,
-    *arrays: Array,
-    overwrites: int,
-    gives: int,
-) -> Sequence[Array]:
-    """A call that overwrites one of its arrays, and gives a vector of some length too."""
-    results = [jax.ShapeDtypeStruct(x, arrays[0].dtype) for x in (arrays[0].shape, (gives,))]
-    call = _target(name, results, input_output_aliases={overwrites: 0}, vmap_method="sequential")
-    return call(*arrays, cuts=cuts, **_wiring(gates, build))
-
-
 def apply(
     state: Array, gates: Gates, build: str, after: Array, *, marginals: bool
 ) -> tuple[Array, Array]:
     """`Backend.apply`, in place. ``after`` is not read, but the call waits for it."""
+    options = {"input_output_aliases": {0: 0}, "vmap_method": "sequential"}
     if gates.is_layer and not marginals:
         result = jax.ShapeDtypeStruct(state.shape, state.dtype)
-        options = {"input_output_aliases": {0: 0}, "vmap_method": "sequential"}
         call = _target("jaxspread_layer", result, **options)
         return call(state, gates.entries, after, **_wiring(gates, build)), jnp.zeros(0, state.dtype)
     order, cuts = blocks_of(gates.levels, gates.sites)
     ordered, length = gates.pick(order), int(gates.sizes.sum()) * marginals
-    arrays = state, ordered.entries, after
-    state, found = _on_blocks(
-        "jaxspread_blocks", ordered, cuts, build, *arrays, overwrites=0, gives=length
-    )
+    results = [jax.ShapeDtypeStruct(shape, state.dtype) for shape in (state.shape, (length,))]
+    call = _target("jaxspread_blocks", results, **options)
+    state, found = call(state, ordered.entries, after, cuts=cuts, **_wiring(ordered, build))
     return state, gates.in_order(found, order) if marginals else found
 
 
@@ -178,25 +166,15 @@ def pull(
 ) -> tuple[Array, Array]:
     """The cotangents of the state and of the matrices, from those of the results of `apply`."""
     order, cuts = blocks_of(gates.levels, gates.sites)
-    begins, sizes = np.flatnonzero(cuts == BLOCK)[1:], gates.sizes
-    blocks = list(zip(np.split(np.array(order), begins), np.split(cuts, begins), strict=True))
-    inputs, slopes, token = [state], [], jnp.zeros((), state.dtype)
-    for chosen, own in blocks[:-1]:
-        block = gates.pick(chosen.tolist())
-        arrays = inputs[-1], block.entries, token
-        found = _on_blocks("jaxspread_blocks", block, own, build, *arrays, overwrites=0, gives=0)
-        inputs.append(found[0])
-    for before, (chosen, own) in zip(inputs[::-1], blocks[::-1], strict=True):
-        block, rows = (
-            gates.pick(chosen.tolist()),
-            runs((sizes.cumsum() - sizes)[chosen], sizes[chosen]),
-        )
-        arrays = before, cotangent, block.entries, sources[rows] if len(sources) else sources
-        cotangent, found = _on_blocks(
-            "jaxspread_pull", block, own, build, *arrays, overwrites=1, gives=len(block.entries)
-        )
-        slopes.insert(0, found)
-    return cotangent, jnp.concatenate(slopes)[np.argsort(gates.places(order))]
+    ordered, sizes = gates.pick(order), gates.sizes
+    if len(sources):
+        sources = sources[runs((sizes.cumsum() - sizes)[order], sizes[order])]
+    shapes = state.shape, ordered.entries.shape, ((cuts == BLOCK).sum() - 1, *state.shape)
+    results = [jax.ShapeDtypeStruct(shape, state.dtype) for shape in shapes]
+    call = _target("jaxspread_pull", results, input_output_aliases={1: 0}, vmap_method="sequential")
+    arrays = state, cotangent, ordered.entries, sources
+    cotangent, slopes, _ = call(*arrays, cuts=cuts, **_wiring(ordered, build))
+    return cotangent, slopes[np.argsort(gates.places(order))]
 
 
 def margins(state: Array, build: str) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ LARGEST_BLOCK = 256
 """In XLA, a gate with more rows than this is applied on its own."""
 
 _BEAM = 3  # Partial plans that the search for rotations keeps for each site.
-_LONG = 8  # Layers from which it pays to keep to few sizes of block.
+_LONG = 4  # Layers from which it pays to keep to few sizes of block.
 
 
 def is_layer(gates: Sites) -> bool:
@@ -120,12 +120,14 @@ class Pass(NamedTuple):
     """One product of XLA: the ``gates`` that lie within ``sites``, as one matrix.
 
     A pass that ``rotates`` takes the slowest axes of the array and makes them the fastest, so the
-    blocks travel round the chain and need no transposes. Any other leaves the axes in place.
+    blocks travel round the chain and need no transposes. Any other leaves the axes in place: one
+    on neighbouring sites, behind slower axes of ``batch`` entries, or one on two distant sites.
     """
 
     sites: tuple[int, ...]
     gates: tuple[int, ...]
     rotates: bool = True
+    batch: int | None = None
 
 
 def _windows(levels: Sequence[int], head: int, rows: int) -> list[tuple[int, ...]]:
@@ -135,20 +137,21 @@ def _windows(levels: Sequence[int], head: int, rows: int) -> list[tuple[int, ...
     return [tuple(ring[: k + 1]) for k, size in enumerate(sizes) if size <= rows or not k]
 
 
-def _rotations(gates: Sites, windows: Sequence[Sequence[tuple[int, ...]]]) -> list[Pass] | None:
+def _rotations(gates: Sites, choices: Sequence[Sequence[Pass]]) -> list[Pass] | None:
     """The fewest passes that a beam search finds, from site 0 at the head back to it."""
-    count, queues = len(windows), Queues(gates, len(windows))
+    count, queues = len(choices), Queues(gates, len(choices))
     beam: dict[tuple[int, Progress], tuple[Pass, ...]] = {(0, queues.start): ()}
     for _ in range(count * (len(gates) + 2)):
         if (0, queues.end) in beam:
             return list(beam[0, queues.end])
         following = {}
         for (head, start), passes in beam.items():
-            for window in windows[head]:
+            for block in choices[head]:
                 done = list(start)
-                taken = tuple(sorted(queues.advance(done, window, window)))
-                key = (head + len(window)) % count, tuple(done)
-                following.setdefault(key, (*passes, Pass(window, taken)))
+                taken = tuple(sorted(queues.advance(done, block.sites, block.sites)))
+                if taken or block.rotates:
+                    key = (head + block.rotates * len(block.sites)) % count, tuple(done)
+                    following.setdefault(key, (*passes, block._replace(gates=taken)))
         # The best plans at every place are kept, since a short block may pay off a lap later.
         ranked: dict[int, list[tuple[int, Progress]]] = {}
         for key in sorted(following, key=lambda key: (-sum(key[1]), sum(k * k for k in key[1]))):
@@ -160,24 +163,40 @@ def _rotations(gates: Sites, windows: Sequence[Sequence[tuple[int, ...]]]) -> li
     return None
 
 
-def _near_passes(levels: Sequence[int], gates: Sites, rows: int) -> list[Pass]:
-    """Each size of block is a program to compile, so long plans keep to the largest sizes."""
-    windows = [_windows(levels, head, rows) for head in range(len(levels))]
-    wide = [
-        [x for x in found if 2 * math.prod(levels[site] for site in x) >= rows] or found[-1:]
-        for found in windows
-    ]
+def _choices(levels: Sequence[int], head: int, rows: int, *, few: bool) -> list[Pass]:
+    """The passes that may come next. With ``few``, only the largest blocks at the head."""
+
+    def size(sites: Sequence[int]) -> int:
+        return math.prod(levels[site] for site in sites)
+
+    windows = _windows(levels, head, rows)
+    if few:
+        return [Pass(x, ()) for x in windows if 2 * size(x) >= rows or x == windows[-1]]
+    # A block in place lies near the head, since the slower sites become the batch of a product.
+    behind = [x for x in [(), *windows] if math.prod(levels) >= size(x) * rows**3]
+    inner = (_windows(levels, (head + len(x)) % len(levels), rows)[-1] for x in behind)
+    staying = [Pass(x, (), False, size(slower)) for x, slower in zip(inner, behind, strict=True)]
+    return [Pass(x, ()) for x in windows] + staying
+
+
+def _near_passes(levels: Sequence[int], gates: Sites, rows: int, *, few: bool) -> list[Pass]:
+    def search(*, few: bool) -> list[Pass] | None:
+        return _rotations(gates, [_choices(levels, k, rows, few=few) for k in range(len(levels))])
+
     long = max(Queues(gates, len(levels)).depth) >= _LONG
-    passes = (_rotations(gates, wide) if long else None) or _rotations(gates, windows)
+    passes = (search(few=True) if few and long else None) or search(few=False)
     assert passes is not None, "single steps round the ring reach every gate"
     return passes
 
 
 @functools.lru_cache(256)
-def xla_passes(levels: tuple[int, ...], gates: Sites, rows: int) -> tuple[Pass, ...]:
+def xla_passes(
+    levels: tuple[int, ...], gates: Sites, rows: int, *, few: bool = False
+) -> tuple[Pass, ...]:
     """Gates as blocks of up to ``rows`` rows. The passes leave the sites in their first order.
 
     Gates between neighbours on a ring share rotating passes. Each other gate has its own pass.
+    Where each shape of pass is a program to compile, ``few`` keeps a long plan to about three.
 
     >>> from jaxspread.kernels.planner import xla_passes
     >>> [(x.sites, x.gates) for x in xla_passes((2,) * 6, ((0, 1), (2, 3), (4, 5)), 16)]
@@ -202,6 +221,6 @@ def xla_passes(levels: tuple[int, ...], gates: Sites, rows: int) -> tuple[Pass, 
         if number % 2:
             passes += [Pass(tuple(sorted(gates[g])), (g,), rotates=False) for g in chosen]
         else:
-            found = _near_passes(levels, tuple(gates[g] for g in chosen), rows)
+            found = _near_passes(levels, tuple(gates[g] for g in chosen), rows, few=few)
             passes += [x._replace(gates=tuple(chosen[g] for g in x.gates)) for x in found]
     return tuple(passes)

@@ -27,10 +27,14 @@ _LONG_PASS = 2**22  # Entries from which Python waits for each pass, so that Ctr
 
 
 class Settings(NamedTuple):
-    """The most ``rows`` of a block, and whether the program is for a GPU."""
+    """The most ``rows`` of a block, and whether the program is for a GPU.
+
+    With ``few``, each pass is a program of its own, and the plan keeps to few shapes of them.
+    """
 
     rows: int
     gpu: bool
+    few: bool = False
 
 
 @functools.cache
@@ -43,8 +47,9 @@ def compiled(function: F, *, autotune: bool, donate: bool = False) -> F:
 
 def _view(levels: Sequence[int], block: Pass) -> tuple[int, ...]:
     """The leading axes as which a pass sees the state: its block, or those around two sites."""
-    if block.rotates:
-        return (math.prod(levels[site] for site in block.sites),)
+    size = math.prod(levels[site] for site in block.sites)
+    if block.rotates or block.batch:
+        return (block.batch, size) if block.batch else (size,)
     i, j = block.sites[0], block.sites[-1]
     return math.prod(levels[:i]), levels[i], math.prod(levels[i + 1 : j]), levels[j] if i < j else 1
 
@@ -74,11 +79,15 @@ def one_pass(
     view = state.reshape(*axes, -1)
     if len(axes) == 1:
         after = jax.lax.dot_general(view, matrix, (((0,), (0,)), ((), ())), "highest")
+    elif len(axes) == 2:
+        stack = jax.lax.broadcast(matrix.T, axes[:1])
+        after = jax.lax.dot_general(stack, view, (((2,), (1,)), ((0,), (0,))), "highest")
     else:
         after = _in_place(view, matrix, gpu)
     if not summed:
         return after.reshape(state.shape), None
-    sums = view.sum(1 if len(axes) == 1 else (0, 2, 4)).ravel()
+    sums = view.sum(-1)
+    sums = sums if len(axes) == 1 else sums.sum(tuple(range(0, len(axes), 2))).ravel()
     # XLA would otherwise keep each state until it sums them all.
     return _barrier((after.reshape(state.shape), sums))
 
@@ -88,16 +97,20 @@ def passes(levels: Sequence[int], sites: Sites, settings: Settings) -> int:
 
     def cost(block: Pass) -> int:
         size = math.prod(levels[site] for site in block.sites)
-        return 1 if block.rotates or (settings.gpu and size <= _LARGEST_ELEMENTWISE) else 3
+        return (
+            1
+            if block.rotates or block.batch or (settings.gpu and size <= _LARGEST_ELEMENTWISE)
+            else 3
+        )
 
-    return sum(map(cost, xla_passes(tuple(levels), sites, settings.rows)))
+    return sum(map(cost, xla_passes(tuple(levels), sites, settings.rows, few=settings.few)))
 
 
 def apply(
     state: Array, gates: Gates, settings: Settings, *, marginals: bool
 ) -> tuple[Array, Array]:
     """`Backend.apply` within a program. A GPU's derivative recomputes the passes in groups."""
-    plan = xla_passes(gates.levels, gates.sites, settings.rows)
+    plan = xla_passes(gates.levels, gates.sites, settings.rows, few=settings.few)
     blocks = blocks_of(gates._replace(entries=jnp.asarray(gates.entries)), plan)
 
     def several(group: Sequence[Pass], state: Array, matrices: list[Array]) -> tuple[Array, list]:
@@ -122,7 +135,7 @@ def prepare(
     gates: Gates, settings: Settings, *, marginals: bool, autotune: bool
 ) -> Callable[[Values], tuple[Array, np.ndarray | None]]:
     """`Backend.prepare`: one call for each pass, with its matrix made on the host."""
-    plan = xla_passes(gates.levels, gates.sites, settings.rows)
+    plan = xla_passes(gates.levels, gates.sites, settings.rows, few=settings.few)
     blocks, run = blocks_of(gates, plan), _jitted_pass(autotune=autotune)
     work = [(x, _view(gates.levels, block)) for x, block in zip(blocks.matrices, plan, strict=True)]
 

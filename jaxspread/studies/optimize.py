@@ -1,5 +1,7 @@
 """Gradient-based search over ensemble parameters."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +18,7 @@ from ..files import netcdf
 from ..files.atomic import PathLike
 from ..precision import default_float
 from ..progress import progress_bar
-from .quantities import make_checked, plain_errors, read_quantity
+from .quantities import host_for, make_checked, plain_errors, read_quantity
 from .ranges import Range
 
 if TYPE_CHECKING:
@@ -175,8 +177,11 @@ def optimize(
 
     program, details = jax.jit(jax.value_and_grad(loss, has_aux=True)), {}
 
+    host = host_for([function])
+    place = contextlib.nullcontext if host is None else functools.partial(jax.default_device, host)
+
     def evaluate(free: np.ndarray) -> _Point:
-        with plain_errors():
+        with plain_errors(), place():
             (value, details[free.tobytes()]), slope = jax.device_get(program(free))
         return free, float(value), slope
 

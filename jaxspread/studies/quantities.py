@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 from jax import Array
 
 from ..checks import forget_failed_checks
+from ..devices import Device, spare_host
 from ..front.relaxation import relaxation_time
 from ..front.transport import butterfly_velocity, diffusion_constant
 from ..front.wall import domain_wall
@@ -66,6 +67,12 @@ def read_quantities(quantities: Any, order: int | None) -> dict[str, Quantity]:
     if not quantities:
         raise ValueError("give at least one quantity")
     return {name: read_quantity(quantity, order) for name, quantity in quantities.items()}
+
+
+def host_for(quantities: Iterable[Quantity]) -> Device | None:
+    """The `spare_host`, if all these are built-in quantities, which take many tiny steps."""
+    known = all(getattr(x, "func", x) in QUANTITIES.values() for x in quantities)
+    return spare_host() if known else None
 
 
 def make_checked(make: Callable[..., Any], parameters: Mapping[str, Any]) -> Any:

@@ -20,7 +20,7 @@ from ..kernels import sharded
 from ..memory import format_bytes, memory_limit
 from ..precision import default_float
 from ..progress import progress_bar
-from .quantities import Quantity, make_checked, plain_errors, read_quantities
+from .quantities import Quantity, host_for, make_checked, plain_errors, read_quantities
 
 if TYPE_CHECKING:
     import xarray
@@ -178,7 +178,8 @@ def sweep(
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     if not devices and hasattr(chosen, "platform"):
         devices = [chosen]
-    devices = devices or jax.local_devices(backend=default_device().platform)
+    platform = (host_for(functions.values()) or default_device()).platform
+    devices = devices or jax.local_devices(backend=platform)
     program, size, place = _compile(
         evaluate, (len(points), len(axes)), devices[: len(points)], chunk
     )

@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+import json
 import math
 import re
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -21,7 +23,8 @@ from jaxspread.methods.sampling import setup, walk
 from jaxspread.starts.terms import Operator
 from jaxspread.studies.sweep import point_function
 
-CONFIG = Path(__file__).with_name("h100.txtpb").read_text()
+ROOT = Path(__file__).parents[2]
+CONFIG = (ROOT / "benchmarks" / "h100.txtpb").read_text()
 H100_BYTES = 84_942_979_072
 H100_BALANCE = 67 / 3.35  # TFLOPS over TB/s, from NVIDIA's data sheet for the SXM card.
 ARRAY = re.compile(r"\b[a-z]+[0-9]+\[([0-9,]+)\]")
@@ -112,7 +115,7 @@ def forward(sites, dtype, method, observe, count=1, boundary="periodic", noise=N
         result = js.evolve(*arguments(alpha), **options)
         return result.records, result.weights.values
 
-    return build(run, 0.6, count=count), js.plan(*arguments(0.6), **options)
+    return build(run, 0.6, count=count), js.plan(*arguments(0.6), **options, jit=True)
 
 
 def test_the_check_sees_tf32():
@@ -167,6 +170,44 @@ def test_eight_devices(observe, per_layer):
     )
     assert not faults(program) and 1 <= exchanges <= most
     assert program.peak <= min(plan.state_bytes / 2, plan.peak_bytes)
+
+
+def test_plain_runs_share_a_few_programs():
+    output = subprocess.check_output([sys.executable, "-P", ROOT / "benchmarks" / "absent_card.py"])
+    runs = json.loads(output)
+    print("\n", runs)
+    assert runs["first"]["programs"] <= 5 and runs["first"]["calls a layer"] <= 2.33
+    assert [run["programs"] for name, run in runs.items() if name != "first"] == [0] * 4
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_plan_bounds_the_peak_of_a_random_run(seed):
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    gates, sites = pick((js.Poisson, 26), (js.Poisson, 26), (lambda _: js.Orthogonal(), 16))
+    noise, state = pick(None, js.Depolarizing(0.01)), seed % 4 == 3
+    lattice = pick(
+        lambda x: js.brickwork(x, sites, noise=noise),
+        lambda x: js.brickwork(x, sites, "open", noise=noise),
+        lambda x: js.grid(x, (2, sites // 2), noise=noise),
+    )
+    pool = [js.Purity(range(9)), js.Purity()] if state else [*OBSERVABLES, js.BinaryDistance()]
+    observe = {str(k): pick(*pool) for k in range(2)}
+    start, steps = js.ProductState("0") if state else "X5", pick(27, 40)
+    options = {"observe": observe, "dtype": pick("float32", "float64"), "every": pick(1, 1, 5)}
+    options["devices"], gradient = h100s(1), seed % 5 == 4
+
+    def run(alpha):
+        result = js.evolve(lattice(gates(alpha)), start, steps, **options)
+        return result["0"].sum(), (result.records, None if gradient else result.weights)
+
+    program = build(jax.grad(run, has_aux=True) if gradient else run, 0.6)
+    plan = js.plan(lattice(gates(0.6)), start, steps, gradient=gradient, jit=True, **options)
+    print(f"\n{program.peak / plan.state_bytes:.2f} of {plan.peak_bytes / plan.state_bytes:.2f}")
+    assert not faults(program) and program.peak <= plan.peak_bytes
 
 
 def test_the_binary_distance_of_a_site_that_64_devices_share():

@@ -18,8 +18,8 @@ def writes(monkeypatch):
     """The time of each checkpoint that is written."""
     times, write = [], Checkpoint.write
 
-    def noted(self, weights, records):
-        write(self, weights, records)
+    def noted(self, weights, *rest):
+        write(self, weights, *rest)
         times.append(weights.time)
 
     monkeypatch.setattr(Checkpoint, "write", noted)
@@ -95,7 +95,7 @@ def test_damage_and_newer_formats_are_refused(tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             js.evolve(RING, "X5", 3, checkpoint=tmp_path)
     np.savez(
-        file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 3})}
+        file, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 4})}
     )
     with pytest.raises(ValueError, match="upgrade"):
         js.evolve(RING, "X5", 3, checkpoint=tmp_path)

@@ -62,11 +62,11 @@ def test_disorder_compiles_one_program_whatever_its_length():
         assert len(names) == 1
 
 
-def test_under_jit_the_layers_of_disorder_share_a_loop():
+def test_under_jit_the_layers_of_disorder_share_one_call():
     for count in (12, 24):
         circuit = disordered(np.random.default_rng(0).random((count, 4)))
         program = jax.jit(lambda c, n=count: js.evolve(c, "X4", n)["otoc"]).lower(circuit)
-        assert program.as_text().count("@jaxspread_layer") == 2
+        assert program.as_text().count("@jaxspread_") == 1
     assert_close(program.compile()(circuit), js.evolve(circuit, "X4", count)["otoc"])
 
 
@@ -75,3 +75,39 @@ def test_the_front_compiles_only_its_gates():
     with compilations() as names:
         js.domain_wall(GATES, 6).width(), js.front_transport(js.Poisson(0.2), 4)
     assert names == []
+
+
+def test_the_xla_kernel_takes_any_site_letter_and_gate_with_a_few_programs():
+    for site in range(10):
+        js.evolve(RING, f"X{site}", 2, kernel="xla")
+    with compilations() as names:
+        for k in range(10):
+            js.evolve(
+                js.brickwork(js.Poisson(k / 10), 10), "XYZ"[k % 3] + str(k), 3 * k + 1, kernel="xla"
+            )
+    assert names == []
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "xla"}, {"observe": js.RightEnd()}])
+def test_a_gradient_of_another_depth_compiles_no_layer(options):
+    def slope(steps):
+        def total(alpha):
+            run = js.evolve(js.brickwork(js.Poisson(alpha), 10), "X4", steps, **options)
+            return sum(record.sum() for record in run.records.values())
+
+        return jax.grad(total)(0.6)
+
+    slope(30)
+    with compilations() as names:
+        slope(3), slope(57)
+    assert names and not [name for name in names if "repeat" in name or "entries" in name]
+
+
+def test_under_jit_a_gradients_program_does_not_grow_with_the_depth():
+    def operations(steps):
+        slope = jax.grad(
+            lambda a: js.evolve(js.brickwork(js.Poisson(a), 10), "X4", steps)["otoc"].sum()
+        )
+        return jax.jit(slope).lower(0.6).as_text().count("stablehlo.")
+
+    assert operations(2001) <= operations(201) <= 1.2 * operations(20)

@@ -16,8 +16,7 @@ from cases import assert_close, run_python
 import jaxspread as js
 from jaxspread import cli, memory
 from jaxspread.cli import runs
-from jaxspread.evolution import in_xla
-from jaxspread.kernels import native
+from jaxspread.kernels import native, xla
 
 RING = js.brickwork(js.Poisson(0.6), 8)
 NOISY = js.brickwork(js.Poisson(0.6), 6, noise=js.Depolarizing(0.2))
@@ -279,13 +278,13 @@ def test_the_guard_counts_forward_derivatives(monkeypatch):
 
 
 def test_a_run_with_the_autotuner_off(monkeypatch):
-    expected, asked, compiled = js.evolve(RING, "X4", 2)["otoc"], [], in_xla._compiled
+    expected, asked, jitted = js.evolve(RING, "X4", 2)["otoc"], [], xla._jitted_pass
 
-    def noted(function, donate, autotune):
+    def noted(autotune):
         asked.append(autotune)
-        return compiled(function, donate, autotune)
+        return jitted(autotune=autotune)
 
-    monkeypatch.setattr(in_xla, "_compiled", noted)
+    monkeypatch.setattr(xla, "_jitted_pass", noted)
     monkeypatch.setattr(js.Plan, "autotunes", False)
     assert_close(js.evolve(RING, "X4", 2, kernel="xla")["otoc"], expected)
     assert asked and not any(asked)

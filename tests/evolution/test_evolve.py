@@ -6,7 +6,7 @@ import reference
 from cases import COMPLEX_PHASES, assert_close, assert_same_records, everything, unitary
 
 import jaxspread as js
-from jaxspread.methods.exact import schedule
+from jaxspread.methods.exact import method
 
 POISSON, TWIRL, PAULI = js.Poisson(0.7), js.LocalTwirl(unitary(2)), js.PauliTwirl(unitary(2))
 RING = js.brickwork(POISSON, 8)
@@ -47,7 +47,7 @@ def test_compact_equals_dense(name):
 @pytest.mark.parametrize("kernel", ["native", "xla"])
 def test_a_new_shape_at_every_layer_changes_nothing(name, kernel, monkeypatch):
     dense = js.evolve(CIRCUITS[name], "Y0 X3", 5, method="dense")
-    monkeypatch.setattr(schedule, "_COMPILE_COST", 0)
+    monkeypatch.setattr(method, "_COMPILE_COST", 0)
     assert len(js.plan(CIRCUITS[name], "Y0 X3", 5).stages) > 1
     run = js.evolve(CIRCUITS[name], "Y0 X3", 5, kernel=kernel)
     assert run.kernel == kernel

@@ -5,7 +5,7 @@ import reference
 from cases import assert_close, assert_same_records, unitary
 
 import jaxspread as js
-from jaxspread.methods.exact import layers
+from jaxspread.methods.exact import fusion
 
 TWIRL = js.LocalTwirl(unitary(2))
 
@@ -13,7 +13,7 @@ TWIRL = js.LocalTwirl(unitary(2))
 @pytest.fixture
 def fusing(monkeypatch):
     """Call it to fuse layers however small the state is."""
-    return lambda: monkeypatch.setitem(layers._FUSED_ENTRIES, "cpu", 2)
+    return lambda: monkeypatch.setitem(fusion._FUSED_ENTRIES, "cpu", 2)
 
 
 def random_circuit(random):
@@ -80,6 +80,8 @@ def test_forward_second_and_batched_derivatives_of_the_native_blocks(fusing):
             jax.jacfwd(otoc)(x),
             jax.jacfwd(jax.jacfwd(otoc))(x),
             jax.vmap(jax.grad(otoc))(x[None])[0],
+            jax.hessian(otoc)(x),
+            jax.grad(jax.grad(otoc))(x),
         )
 
     first, second = (
@@ -87,7 +89,7 @@ def test_forward_second_and_batched_derivatives_of_the_native_blocks(fusing):
         reference.slope(lambda x: reference.slope(otoc, x), 0.7),
     )
     fusing()
-    assert_close(jax.jit(derivatives)(0.7), [first, second, first], 1e-7)
+    assert_close(jax.jit(derivatives)(0.7), [first, second, first, second, second], 1e-7)
 
 
 def test_a_users_observable_sees_every_step(fusing):

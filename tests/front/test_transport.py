@@ -179,3 +179,11 @@ def test_printed_errors_cover_the_limit():
     for name in ("mean_depth", "delta", "mean_delta"):
         assert (abs(getattr(wall, name) - getattr(limit, name)) < getattr(wall.error, name)).all()
     assert "mean depth 1.81 ± 0.02" in repr(wall)
+
+
+@pytest.mark.parametrize("phase", [3e-3, 1e-3, 1e-4])
+def test_weak_gates_keep_their_digits_in_float32(phase):
+    expected = js.butterfly_velocity(js.LocalTwirl(js.gates.fsim(0, phase)))
+    with jax.enable_x64(False):
+        found = js.butterfly_velocity(js.LocalTwirl(js.gates.fsim(0, phase)))
+    np.testing.assert_allclose([found, expected], 5.48e-7 * (phase / 3e-3) ** 2, rtol=2e-3)

@@ -9,9 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxspread as js
-from jaxspread.kernels import host, native, planner, rotating
+from jaxspread.kernels import host, native, planner
 from jaxspread.kernels.backend import Backend
 from jaxspread.kernels.sequence import Gates
+
+
+def in_place(values, gates, marginals, build):
+    return host.prepare(values, gates, build, marginals=marginals)()
 
 
 def random_gates(seed, near, entries):
@@ -40,8 +44,7 @@ def random_gates(seed, near, entries):
         expected = reference.apply_gate(expected, matrix, gate)
         marginals.append(np.moveaxis(expected, gate, range(len(gate))).reshape(size, -1).sum(1))
         matrices.append(matrix.ravel())
-    starts = np.cumsum([0, *map(len, matrices)])[:-1]
-    gates = Gates(tuple(levels), tuple(sites), np.concatenate(matrices), starts)
+    gates = Gates(tuple(levels), tuple(sites), np.concatenate(matrices))
     return state.reshape(4, -1), gates, (expected.reshape(4, -1), np.concatenate(marginals))
 
 
@@ -57,7 +60,7 @@ def test_the_native_blocks_match_numpy(seed):
         for dtype, tol in ((np.float64, 1e-13), (np.float32, 2e-6)):
             values = host.allocate(state.shape, dtype)
             values[:] = state
-            assert_agree((values, host.fused(values, gates, True, build)), expected, tol)
+            assert_agree((values, in_place(values, gates, True, build)), expected, tol)
 
 
 @pytest.mark.parametrize(("stay", "hop"), [(0.5, 0.125), (0.25, 0.25), (0.0, 0.75)])
@@ -70,11 +73,11 @@ def test_binary_gates_that_treat_their_sites_alike_match_numpy(stay, hop):
     state = expected = np.random.default_rng(0).random((2,) * 14) ** 40
     for gate in sites:
         expected = reference.apply_gate(expected, matrix, gate)
-    gates = Gates((2,) * 14, sites, matrix.ravel(), np.zeros(len(sites), int))
+    gates = Gates((2,) * 14, sites, np.tile(matrix.ravel(), len(sites)))
     for build in native.instruction_sets():
         values = host.allocate((4, 2**12), np.float64)
         values[:] = state.reshape(4, -1)
-        host.fused(values, gates, False, build)
+        in_place(values, gates, False, build)
         np.testing.assert_allclose(values.ravel(), expected.ravel(), rtol=1e-13)
 
 
@@ -86,7 +89,7 @@ def test_invariant_qutrit_gates_match_numpy(gates):
         expected = reference.apply_gate(expected, matrix, gate)
     for build in native.instruction_sets():
         values = state.reshape(81, -1).copy()
-        host.fused(values, Gates((9,) * 5, sites, matrix.ravel(), np.zeros(4, int)), False, build)
+        in_place(values, Gates((9,) * 5, sites, np.tile(matrix.ravel(), 4)), False, build)
         np.testing.assert_allclose(values.ravel(), expected.ravel(), rtol=1e-14)
 
 
@@ -123,9 +126,16 @@ def test_blocks_under_jit_match_numpy(seed, kernel, devices):
 
     @jax.jit
     def fused(state, table):
-        return backend.fused(state, gates._replace(table=table), True, state[0, 0])
+        return backend.apply(state, gates._replace(entries=table), state[0, 0], marginals=True)
 
-    assert_agree(fused(state, gates.table), expected, 1e-13)
+    assert_agree(fused(state, gates.entries), expected, 1e-13)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_passes_of_a_plain_xla_run_match_numpy(seed):
+    state, gates, expected = random_gates(seed, seed % 3, 2**11)
+    backend = Backend(platform="gpu", card="H100") if seed % 2 else Backend()
+    assert_agree(backend.prepare(gates, marginals=True)(state), expected, 1e-13)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -140,15 +150,15 @@ def test_the_native_derivative_matches_differences(seed):
 
     def loss(x):
         values = state + x * change
-        moved = gates._replace(table=gates.table + x * np.concatenate(moves))
-        marginals = host.fused(values, moved, True, "portable")
+        moved = gates._replace(entries=gates.entries + x * np.concatenate(moves))
+        marginals = in_place(values, moved, True, "portable")
         return (values * cotangents[0]).sum() + marginals @ cotangents[1]
 
     slopes = jax.jit(
-        lambda *x: native.pull_fused(
-            x[0], gates._replace(table=x[1]), *x[2:], build[-1 - seed % len(build)]
+        lambda *x: native.pull(
+            x[0], gates._replace(entries=x[1]), *x[2:], build[-1 - seed % len(build)]
         )
-    )(state, gates.table, *cotangents)
+    )(state, gates.entries, *cotangents)
     found = (slopes[0] * change).sum() + slopes[1] @ np.concatenate(moves)
     assert found == pytest.approx(reference.slope(loss, 0.0, 1e-5), rel=1e-7)
 
@@ -175,15 +185,17 @@ def test_a_brickwork_takes_few_passes():
         return tuple(pair for t in range(layers) for pair in reference.brick_pairs(sites, t, True))
 
     assert (native.blocks_of((2,) * 26, ring(26, 40))[1] == 2).sum() < 0.6 * 40
-    assert rotating.passes((2,) * 15 + (3,) + (2,) * 14, ring(30, 20)) <= 2.5 * 20
-    assert rotating.passes((2,) * 20, ((0, 10),)) is None
+    levels = (2,) * 14 + (3,) + (2,) * 13
+    passes = planner.xla_passes(levels, ring(28, 40), 64, few=True)
+    assert len(planner.xla_passes(levels, ring(28, 40), 64)) <= len(passes) <= 2.6 * 40
+    assert len({(x.batch, math.prod(levels[site] for site in x.sites)) for x in passes}) <= 3
 
 
 def test_direct_calls_check_their_arguments():
-    values, gates = np.ones((2, 2)), Gates((2, 2), ((0, 1),), np.eye(4).ravel(), np.zeros(1, int))
+    values, gates = np.ones((2, 2)), Gates((2, 2), ((0, 1),), np.eye(4).ravel())
     with pytest.raises(ValueError, match="multiply to the size"):
-        host.fused(np.ones((2, 4)), gates, False, "portable")
+        in_place(np.ones((2, 4)), gates, False, "portable")
     with pytest.raises(ValueError, match="twice"):
-        host.layers(values, gates.pick([0, 0]), [2], "portable", False)
+        in_place(values, gates._replace(sites=((1, 1),)), False, "portable")
     with pytest.raises(ValueError, match="out of range"):
         host.spread(values, [np.array([2])] * 2 + [np.ones(1)] * 2, "portable")

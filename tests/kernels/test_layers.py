@@ -10,8 +10,18 @@ from cases import assert_close
 
 import jaxspread as js
 from jaxspread.kernels import native, xla
+from jaxspread.kernels.sequence import Gates
 
 BUILDS = native.instruction_sets()
+
+
+def as_gates(matrices, levels, sites):
+    return Gates(tuple(levels), sites, jnp.concatenate([matrix.ravel() for matrix in matrices]))
+
+
+def native_layer(state, matrices, levels, sites, build):
+    gates = as_gates(matrices, levels, sites)
+    return native.apply(state, gates, build, state[0], marginals=False)[0]
 
 
 def test_the_native_kernel_is_installed():
@@ -53,10 +63,9 @@ def test_all_kernels_match_numpy(seed):
 
     @jax.jit
     def kernels(x, w):
-        results = [native.layer(x, w, levels, sites, build) for build in BUILDS]
-        return results + [
-            xla.layer_for(form, x, w, levels, sites) for form in ("cpu", "gpu")[seed % 2 :][:1]
-        ]
+        results = [native_layer(x, w, levels, sites, build) for build in BUILDS]
+        settings = xla.Settings(64, gpu=True) if seed % 2 else xla.Settings(16, gpu=False)
+        return [*results, xla.apply(x, as_gates(w, levels, sites), settings, marginals=False)[0]]
 
     for dtype, tol in ((np.float64, 1e-13), (np.float32, 1e-5)):
         for result in kernels(state.ravel().astype(dtype), [m.astype(dtype) for m in matrices]):
@@ -79,7 +88,7 @@ def test_invariant_gates_and_their_near_misses(q, change):
     for build in BUILDS:
         for dtype, tol in ((np.float64, 1e-14), (np.float32, 1e-5)):
             start, matrices = jnp.asarray(state.ravel(), dtype), [jnp.asarray(matrix, dtype)] * 3
-            assert_close(native.layer(start, matrices, levels, sites, build), expected.ravel(), tol)
+            assert_close(native_layer(start, matrices, levels, sites, build), expected.ravel(), tol)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 700), (37, 259), (600, 512)])
@@ -105,13 +114,16 @@ def test_margins(shape, build):
 )
 def test_the_native_kernel_checks_its_arguments(levels, sites, size, cause):
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=cause):
-        native.layer(jnp.ones(16), [jnp.eye(size)], levels, sites, "portable").block_until_ready()
+        result = jax.ShapeDtypeStruct((16,), float)
+        wiring = native._wiring(Gates(levels, sites, None), "portable")
+        call = native._target("jaxspread_layer", result)
+        call(jnp.ones(16), jnp.eye(size).ravel(), jnp.ones(1), **wiring).block_until_ready()
 
 
 def test_the_other_native_calls_check_their_arguments():
     one, index = jnp.ones(1), jnp.ones(1, np.int32)
     calls = {
-        "precision": lambda: native.layer(
+        "precision": lambda: native_layer(
             jnp.ones(4), [jnp.eye(4, dtype="float32")], [4], ((0,),), "portable"
         ),
         "float32 or float64": lambda: native.margins(jnp.ones((2, 2), int), "portable"),

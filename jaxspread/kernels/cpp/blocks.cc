@@ -277,25 +277,41 @@ void apply_blocks(T* state, const Sizes& levels, const Blocks& blocks, const T* 
 }
 
 template <typename T>
-void pull_block(const T* state, T* cotangent, const Sizes& levels, const Blocks& block, const T* matrices,
-                const T* sources, T* slopes, const Loops<T>& loops, const Threads& threads) {
-  const Index count = block.gates.size();
+void pull_blocks(const T* state, T* cotangent, const Sizes& levels, const Blocks& blocks, const T* matrices,
+                 const T* sources, T* slopes, T* tape, const Loops<T>& loops, const Threads& threads) {
+  const Index count = blocks.gates.size();
+  const Index entries = std::accumulate(levels.begin(), levels.end(), Index{1}, std::multiplies());
   std::vector<std::vector<T>> storage(3 * count);
   std::vector<Gate<T>> gates, transposed;
-  for (Index g = 0; g < count; ++g) {
-    const Index size = size_of(block.gates[g], levels);
-    for (Index k = 0; k < size * size; ++k) storage[3 * g].push_back(matrices[k % size * size + k / size]);
+  std::vector<const T*> starts;
+  Sizes rows{0}, firsts;
+  for (Index g = 0, offset = 0; g < count; ++g) {
+    const Index size = size_of(blocks.gates[g], levels);
+    const T* matrix = starts.emplace_back(matrices + offset);
+    for (Index k = 0; k < size * size; ++k) storage[3 * g].push_back(matrix[k % size * size + k / size]);
     transposed.push_back(prepare_gate(storage[3 * g].data(), size, storage[3 * g + 1]));
-    gates.push_back(prepare_gate(matrices, size, storage[3 * g + 2])), matrices += size * size;
+    gates.push_back(prepare_gate(matrix, size, storage[3 * g + 2]));
+    rows.push_back(rows[g] + size), offset += size * size;
   }
-  Block<T>(levels, block, gates.data(), nullptr, 0, count, loops.lanes)
-      .pull(state, cotangent, transposed.data(), sources, slopes, loops, threads);
+  for (Index g = 0; g < count; g = end_of(blocks, g, 2)) firsts.push_back(g);
+  auto input = [&](Index k) -> const T* { return k ? tape + (k - 1) * entries : state; };
+  for (Index k = 0; k + 1 < Index(firsts.size()); ++k) {
+    std::copy_n(input(k), entries, tape + k * entries);
+    Block<T>(levels, blocks, gates.data(), starts.data(), firsts[k], firsts[k + 1], loops.lanes)
+        .apply(tape + k * entries, false, loops, threads);
+  }
+  for (Index k = firsts.size() - 1, end = count; k >= 0; end = firsts[k--]) {
+    const Index g = firsts[k];
+    Block<T>(levels, blocks, gates.data(), nullptr, g, end, loops.lanes)
+        .pull(input(k), cotangent, &transposed[g], sources ? sources + rows[g] : nullptr,
+              slopes + (starts[g] - matrices), loops, threads);
+  }
 }
 
-template void pull_block(const float*, float*, const Sizes&, const Blocks&, const float*, const float*, float*,
-                         const Loops<float>&, const Threads&);
-template void pull_block(const double*, double*, const Sizes&, const Blocks&, const double*, const double*,
-                         double*, const Loops<double>&, const Threads&);
+template void pull_blocks(const float*, float*, const Sizes&, const Blocks&, const float*, const float*, float*,
+                          float*, const Loops<float>&, const Threads&);
+template void pull_blocks(const double*, double*, const Sizes&, const Blocks&, const double*, const double*,
+                          double*, double*, const Loops<double>&, const Threads&);
 template void apply_blocks(float*, const Sizes&, const Blocks&, const float*, float*, const Loops<float>&,
                            const Threads&);
 template void apply_blocks(double*, const Sizes&, const Blocks&, const double*, double*,

@@ -102,8 +102,8 @@ ffi::Error blocks(ffi::ThreadPool pool, Buffer state, Buffer matrices, Buffer /*
 }
 
 ffi::Error pull(ffi::ThreadPool pool, Buffer state, Buffer cotangent, Buffer matrices, Buffer sources, Output out,
-                Output slopes, Integers levels, Integers sites, Integers cuts, Index instruction_set) {
-  return dispatch({state, cotangent, matrices, sources, *out, *slopes}, instruction_set, [&](auto zero) {
+                Output slopes, Output tape, Integers levels, Integers sites, Integers cuts, Index instruction_set) {
+  return dispatch({state, cotangent, matrices, sources, *out, *slopes, *tape}, instruction_set, [&](auto zero) {
     using T = decltype(zero);
     const std::vector<Index> sizes(levels.begin(), levels.end());
     const Blocks work{placements(sites.begin(), sites.size() / 2), {cuts.begin(), cuts.end()}};
@@ -111,14 +111,15 @@ ffi::Error pull(ffi::ThreadPool pool, Buffer state, Buffer cotangent, Buffer mat
     if (!why.empty()) return refuse(why);
     Index rows = 0;
     for (const Placement& gate : work.gates) rows += size_of(gate, sizes);
-    if (!rows || std::any_of(cuts.begin() + 1, cuts.end(), [](Index cut) { return cut > 1; }) ||
+    const Index later = rows ? std::count_if(cuts.begin() + 1, cuts.end(), [](Index cut) { return cut > 1; }) : 0;
+    if (!rows || entries(*tape) != later * entries(state) ||
         entries(cotangent) != entries(state) || entries(*out) != entries(state) ||
         entries(*slopes) != entries(matrices) || (entries(sources) && entries(sources) != rows)) {
-      return refuse("a derivative needs one block, and cotangents that match the state and the gates");
+      return refuse("a derivative needs gates, a tape, and cotangents that match the state and the gates");
     }
     if (data<T>(*out) != data<T>(cotangent)) std::copy_n(data<T>(cotangent), entries(state), data<T>(*out));
-    pull_block<T>(data<T>(state), data<T>(*out), sizes, work, data<T>(matrices), entries(sources) ? data<T>(sources) : nullptr,
-                  data<T>(*slopes), loops_for<T>(instruction_set), borrow(pool, entries(state)));
+    pull_blocks<T>(data<T>(state), data<T>(*out), sizes, work, data<T>(matrices), entries(sources) ? data<T>(sources) : nullptr,
+                   data<T>(*slopes), data<T>(*tape), loops_for<T>(instruction_set), borrow(pool, entries(state)));
     return ffi::Error::Success();
   });
 }
@@ -225,7 +226,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_blocks, blocks,
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_pull, pull,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
-        .Ret<Buffer>().Attr<Integers>("levels").Attr<Integers>("sites").Attr<Integers>("cuts")
+        .Ret<Buffer>().Ret<Buffer>().Attr<Integers>("levels").Attr<Integers>("sites").Attr<Integers>("cuts")
         .Attr<Index>("instruction_set"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_margins, margins,

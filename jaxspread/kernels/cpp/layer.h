@@ -55,11 +55,13 @@ template <typename T>
 void apply_blocks(T* state, const std::vector<Index>& levels, const Blocks& blocks, const T* matrices,
                   T* marginals, const Loops<T>& loops, const Threads& threads);
 
-// The reverse-mode derivative of one block, whose input was `state`. It overwrites `cotangent`, and
-// writes the slopes by the matrices. `sources` is null, or the cotangent of the marginals.
+// The reverse-mode derivative of apply_blocks, whose input was `state`. It overwrites `cotangent`, and
+// writes the slopes by the matrices. `sources` is null, or the cotangent of the marginals. `tape` has
+// room for the input of each block but the first.
 template <typename T>
-void pull_block(const T* state, T* cotangent, const std::vector<Index>& levels, const Blocks& block,
-                const T* matrices, const T* sources, T* slopes, const Loops<T>& loops, const Threads& threads);
+void pull_blocks(const T* state, T* cotangent, const std::vector<Index>& levels, const Blocks& blocks,
+                 const T* matrices, const T* sources, T* slopes, T* tape, const Loops<T>& loops,
+                 const Threads& threads);
 
 // The sets of indices that a matrix mixes, beyond rounding error. A symmetry makes them several.
 template <typename T>

@@ -12,10 +12,9 @@ from ...memory import memory_limit, sharing_processes
 from ...observables.operators import BinaryDistance
 from ...starts.terms import Product
 from ..problem import Problem, Stage
-from .fusion import Fusion
+from .fusion import Fusion, keeps_every_turn
 from .layers import wiring_of
 from .layout import Layout, entry_count
-from .programs import keeps_every_turn
 from .regroup import is_lean
 from .tensor import Weights
 
@@ -65,7 +64,13 @@ def _kept_states(problem: Problem, stage: Stage, fusion: Fusion, passes: int) ->
     every_turn = keeps_every_turn(Layout(stage.levels, 0), layers)
     turns = layers + 16 if every_turn else 2 * math.isqrt(layers)
     depth = min(layers, max(4, 2 * math.isqrt(period)), period)
-    return turns + 6 + max(depth * (passes + 1), (fusion.layers > 1) * min(32, 4 * layers))
+    return (
+        turns
+        + 6
+        + max(
+            depth * (passes + 1), (fusion.layers > 1) * min(max(32, 2 * fusion.layers), 4 * layers)
+        )
+    )
 
 
 def costs(

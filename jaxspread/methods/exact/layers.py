@@ -69,7 +69,7 @@ class Step(NamedTuple):
 
 
 class Layers:
-    """The wiring of some layers of a stage, and the matrices of all their gates in one ``table``."""
+    """The wiring of some layers of a stage, and the matrices of their gates in one ``table``."""
 
     def __init__(
         self, matrices: Matrices, layout: Layout, start: int, count: int, dtype: np.dtype

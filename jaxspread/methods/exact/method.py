@@ -13,7 +13,8 @@ import numpy as np
 
 from ...checks import is_traced, on_host
 from ...circuits.matrices import Matrices
-from ...kernels import host, xla
+from ...kernels import host, native, xla
+from ...kernels.backend import Backend
 from ...memory import memory_limit
 from ...observables.base import reading
 from ...observables.records import Records, joined
@@ -30,7 +31,7 @@ from .layout import Layout, entry_count
 from .programs import run_programs
 from .recorder import Recorder, observed
 from .regroup import regroup
-from .schedule import Shapes, dense_stages, fewest_stages, shared_stage
+from .schedule import Shapes, dense_stages, fewest_stages, shared_stage, with_small_stage
 from .stepping import run_steps
 from .tensor import Weights
 
@@ -52,6 +53,10 @@ class Exact(Method):
         self.on_host = not self.compiled and self.backend.platform == "cpu"
         self._owned = True  # Whether the present values may be overwritten.
         self._buffer: np.ndarray | None = None
+        self._reached: np.ndarray | None = None  # The light cone as a stage begins.
+        builds = () if self.compiled or self.on_host else native.instruction_sets()
+        self._head_start = Backend(builds[-1]) if builds else None
+        """Beside a card, the host applies the first layers, while the light cone is small."""
 
     @abc.abstractmethod
     def _schedule(self, levels: Row) -> list[Stage]:
@@ -101,7 +106,9 @@ class Exact(Method):
         span = next(self.fusion(self.largest).spans(first, stop, times, len(wiring.layers)))
         if len(layers := wiring.between(*span)) < 2:
             return plan
-        passes = self.backend.passes(layout.counts, sum(layers, ()), problem.dtype)
+        passes = self.backend.passes(
+            layout.counts, sum(layers, ()), problem.dtype, prepared=not self.compiled
+        )
         return dataclasses.replace(plan, fused_passes=passes / len(layers))
 
     def suits_host(self) -> bool:
@@ -164,12 +171,18 @@ class Exact(Method):
     def _enter(self, levels: Row) -> None:
         """Give the state these levels, in an array that the run may overwrite."""
         weights, backend = self.weights, self.backend
-        layout = Layout.balanced(levels, backend.devices)
+        layout, known = (
+            Layout.balanced(levels, backend.devices),
+            isinstance(weights.values, np.ndarray),
+        )
+        small = known and backend.mesh is None and entry_count(levels) <= start.SMALL
+        if small and self._head_start and levels != self.stages[-1].levels:
+            backend = self._head_start
+        self._reached = np.array([weights.levels[site].count > 1 for site in layout.active])
         same = self._owned and weights.levels == levels
         if same and weights.layout == layout and weights.backend == backend:
             return
-        values, known = None, isinstance(weights.values, np.ndarray)
-        small = known and backend.mesh is None and entry_count(levels) <= start.SMALL
+        values = None
         if self.on_host or small:
             values = np.asarray(weights.values).reshape(weights.layout.shape)
             if not same:
@@ -195,18 +208,30 @@ class Exact(Method):
         return look(problem.observables, state, weights.layout, weights.backend)
 
     def _steps(
-        self, layers: Layers, stop: int, times: set[int]
+        self, layers: Layers, fusion: Fusion, stop: int, times: set[int]
     ) -> Iterator[tuple[int, Step, np.ndarray]]:
         """Each call of the kernel up to ``stop``: its first time, its gates and their matrices."""
-        problem, layout, wiring = self.problem, layers.layout, layers.wiring
-        fusion = fusion_of(problem, self.backend, layout, wiring, compiled=self.compiled)
-        reached = None
-        if fusion.layers > 1 and not self.compiled and self.weights.time == problem.start.time:
-            reached = np.array([problem.start.levels[site].count > 1 for site in layout.active])
-        for first, last in fusion.spans(self.weights.time, stop, times, len(wiring.layers)):
+        reached = self._reached if fusion.layers > 1 and not self.compiled else None
+        for first, last in fusion.spans(self.weights.time, stop, times, len(layers.wiring.layers)):
             observed = last in times and not fusion.marginals
             flags = {"marginals": fusion.marginals, "observed": observed}
             yield first, *layers.step(first, last, reached=reached, **flags)
+
+    def _run_stage(self, stop: int, times: set[int]) -> tuple[list[Records], list[int]]:
+        """Apply layers in the present shape. It gives records, and the times of their rows."""
+        problem, first = self.problem, self.weights.time
+        backend, layout = self.weights.backend, self.weights.layout
+        layers = Layers(self._matrices, layout, first, stop - first, problem.dtype)
+        fusion = fusion_of(problem, backend, layout, layers.wiring, compiled=self.compiled)
+        steps = self._steps(layers, fusion, stop, times)
+        state = Scaled(self.weights.values, self.weights.exponent)
+        if self.compiled:
+            state, parts, taken = run_programs(problem, backend, state, layers, list(steps), fusion)
+        else:
+            state, rows = run_steps(problem, backend, state, layers, steps, times)
+            parts, taken = [rows], sorted(times.intersection(range(first + 1, stop + 1)))
+        self.weights = Weights(state.value, layout, backend, stop, state.exponent)
+        return parts, taken
 
     def advance(self, stop: int, times: Sequence[int]) -> Records:
         problem, wanted = self.problem, set(times if self.problem.observables else ())
@@ -214,21 +239,9 @@ class Exact(Method):
         parts = [self._observe()] if taken else []
         for stage in [x for x in self.stages if x.stop > self.weights.time] or self.stages[-1:]:
             self._enter(stage.levels)
-            first, last, layout = self.weights.time, min(stop, stage.stop), self.weights.layout
-            state = Scaled(self.weights.values, self.weights.exponent)
-            if last > first:
-                layers = Layers(self._matrices, layout, first, last - first, problem.dtype)
-                steps = self._steps(layers, last, wanted)
-                if self.compiled:
-                    state, more, at = run_programs(
-                        problem, self.backend, state, layers, list(steps)
-                    )
-                else:
-                    state, rows = run_steps(problem, self.backend, state, layers, steps, wanted)
-                    more, at = [rows], sorted(wanted.intersection(range(first + 1, last + 1)))
+            if (last := min(stop, stage.stop)) > self.weights.time:
+                more, at = self._run_stage(last, wanted)
                 parts, taken = parts + more, taken + [t if t <= last else -1 for t in at]
-            self.weights = Weights(state.value, layout, self.backend, last, state.exponent)
-            del state
             if last == stop:
                 break
         rows = [k for k, time in enumerate(taken) if time in wanted]
@@ -266,7 +279,10 @@ class Compact(Exact):
     def _schedule(self, levels: Row, *, binary: bool = False) -> list[Stage]:
         problem = self.problem
         span = problem.start.time, problem.stop
-        return fewest_stages(problem.circuit, levels, *span, self._shapes(), binary=binary)
+        stages = fewest_stages(problem.circuit, levels, *span, self._shapes(), binary=binary)
+        if self._head_start is None or entry_count(stages[0].levels) <= start.SMALL:
+            return stages
+        return with_small_stage(problem.circuit, levels, stages, start.SMALL, binary=binary)
 
 
 class Binary(Compact):

@@ -20,14 +20,14 @@ from ...observables.base import Observables
 from ...observables.records import Records, joined
 from ...observables.scale import Scaled, power_of_two, shortfall
 from ..problem import Problem
+from .fusion import Fusion, keeps_every_turn
 from .history import from_marginals
 from .layers import SHORT_PERIOD, Layers, Step
-from .layout import Layout, entry_count
+from .layout import Layout
 from .recorder import observed
 from .tensor import Weights
 
-_KEPT_ENTRIES = 2**25  # Up to so many entries times layers, a derivative keeps every turn's state.
-_CHUNK = 16  # Layers in each call of such a run outside jit.
+_CHUNK = 24  # Layers in each call of a small run that is traced outside jit.
 
 
 class _Carry(NamedTuple):
@@ -64,9 +64,11 @@ class _Inputs(NamedTuple):
 _Advance = Callable[[_Carry], tuple[_Carry, Records]]
 
 
-def keeps_every_turn(layout: Layout, layers: int) -> bool:
-    """Whether a run is so small that its derivative need not recompute states to save memory."""
-    return entry_count(layout.levels) * layers <= _KEPT_ENTRIES
+@jax.jit
+def _tied(values: Values, table: Values) -> Array:
+    """Make a state depend on the table, as it will in every later call. Under ``grad`` the first
+    call then takes the same program as the others."""
+    return values + 0 * table[:1].sum()
 
 
 def _shift(values: Array, layout: Layout, backend: Backend) -> Array:
@@ -74,7 +76,7 @@ def _shift(values: Array, layout: Layout, backend: Backend) -> Array:
 
 
 def _depend_on(token: Array, records: Records) -> Array:
-    """Make ``token`` depend on the records, so that XLA reads them before it overwrites the state."""
+    """Make ``token`` depend on the records, so XLA reads them before it overwrites the state."""
     parts = (part.real.sum().astype(token.dtype) for part in records.values())
     return sum(map(jax.lax.stop_gradient, parts), token)
 
@@ -166,7 +168,7 @@ def _calls(
     turns = len(steps) // length
     turns -= steps[(turns - 1) * length : turns * length] != cycle.steps
     done = 0
-    for loop in _loops(turns) if problem.tracing.traced else [()] * turns:
+    for loop in _loops(turns) if problem.tracing.traced and turns > 1 else [()] * turns:
         places = np.concatenate(starts[done : (done := done + length * math.prod(loop))])
         yield cycle, places.reshape(*loop, len(places) // math.prod(loop))
     for k in range(done, len(steps)):
@@ -174,19 +176,29 @@ def _calls(
 
 
 def _padded_calls(
-    problem: Problem, whole: _Cycle, layers: Layers, starts: list[np.ndarray]
+    problem: Problem, backend: Backend, layers: Layers, span: range, fusion: Fusion
 ) -> Iterator[tuple[_Cycle, np.ndarray]]:
     """One program for a small run of any depth: identity gates fill up its last call."""
-    wiring, observed = layers.wiring.layers, bool(problem.observables)
-    steps = tuple(Step(whole.layout.counts, (layer,), False, observed) for layer in wiring)
-    turns = -(-(len(starts) if problem.tracing.staged else _CHUNK) // len(wiring))
-    count = -(-len(starts) // (turns * len(wiring))) * turns * len(wiring)
-    idle = [layers.idle_starts(wiring[k % len(wiring)]) for k in range(len(starts), count)]
-    width = sum(map(len, wiring))
-    for places in np.concatenate(starts + idle).reshape(
-        count // len(wiring) // turns, turns, width
-    ):
-        yield dataclasses.replace(whole, steps=steps), places
+    period, staged = len(layers.wiring.layers), problem.tracing.staged
+    length = 1
+    if fusion.marginals:
+        length = math.ceil(len(span) / math.ceil(len(span) / fusion.layers)) if staged else _CHUNK
+        length = math.ceil(length / period) * period
+    cycle = max(length, period)
+    turns = math.ceil((len(span) if staged else _CHUNK) / cycle)
+    calls, steps, starts = math.ceil(len(span) / (turns * cycle)), [], []
+    flags = {"marginals": fusion.marginals, "observed": bool(problem.observables)}
+    for time in range(span.start, span.start + calls * turns * cycle, length):
+        step, places = layers.step(time, time + length, reached=None, **flags)
+        idle = sum(step.layers[max(0, span.stop - time) :], ())
+        steps.append(step)
+        starts += [places[: len(places) - len(idle)], layers.idle_starts(idle)]
+    program, places = (
+        _Cycle(tuple(steps[: cycle // length]), layers.layout, backend),
+        np.concatenate(starts),
+    )
+    for call in places.reshape(calls, *[turns] * (turns > 1), len(places) // calls // turns):
+        yield program, call
 
 
 def run_programs(
@@ -195,6 +207,7 @@ def run_programs(
     state: Scaled,
     layers: Layers,
     work: Sequence[tuple[int, Step, np.ndarray]],
+    fusion: Fusion,
 ) -> tuple[Scaled, list[Records], list[int]]:
     """The state after the steps, each given with its first time; records, and their rows' times.
 
@@ -203,17 +216,16 @@ def run_programs(
     firsts, steps, starts = map(list, zip(*work, strict=True))
     layout, traced = layers.layout, problem.tracing.traced
     whole, autotune = _Cycle(tuple(steps), layout, backend), backend.autotune or traced
-    layer_count = sum(len(step.layers) for step in steps)
-    single = layer_count == len(steps) and not steps[0].marginals
-    small = (
-        single
-        and len(layers.wiring.layers) <= SHORT_PERIOD
-        and keeps_every_turn(layout, layer_count)
-    )
-    padded = traced and small
+    span = range(firsts[0], firsts[-1] + len(steps[-1].layers))
+    short = len(layers.wiring.layers) <= SHORT_PERIOD
+    padded = traced and short and fusion.small and keeps_every_turn(layout, len(steps))
     calls = (
-        _padded_calls(problem, whole, layers, starts) if padded else _calls(problem, whole, starts)
+        _padded_calls(problem, backend, layers, span, fusion)
+        if padded
+        else _calls(problem, whole, starts)
     )
+    if padded and not problem.tracing.staged:
+        state = state._replace(value=_tied(state.value, layers.table))
     shift, times = None, []
     if problem.circuit.noise is not None:
         shift = xla.compiled(_shift, autotune=autotune)(state.value, layout, backend)

@@ -1,5 +1,6 @@
 """Which levels each site needs at each time, and when the state changes shape."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -132,3 +133,19 @@ def shared_stage(circuit: Circuit, stages: Sequence[Stage], devices: int) -> Sta
     """One shape throughout, so that a state on several devices is never dealt out again."""
     levels = joined(*(stage.levels for stage in stages))
     return Stage(_shardable(circuit, levels, devices), stages[0].start, stages[-1].stop)
+
+
+def with_small_stage(
+    circuit: Circuit, initial: Row, stages: list[Stage], most: int, *, binary: bool
+) -> list[Stage]:
+    """The stages, with a first one for the layers that need at most so many entries."""
+    start, stop = stages[0].start, stages[0].stop
+    needs = _needs(circuit, initial, start, stop - 1, binary=binary)
+    small = list(itertools.takewhile(lambda need: entry_count(need.levels) <= most, needs))
+    if not small or entry_count(levels := joined(*(need.levels for need in small))) > most:
+        return stages
+    return [
+        Stage(levels, start, small[-1].stop),
+        stages[0]._replace(start=small[-1].stop),
+        *stages[1:],
+    ]

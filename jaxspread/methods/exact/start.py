@@ -84,7 +84,7 @@ def card_shape(layout: Layout) -> tuple[int, int]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _scattered(shape: tuple[int, int], rows: Array, columns: Array, values: Array) -> Array:
-    return jnp.zeros(shape, values.dtype).at[rows, columns].set(values, unique_indices=True)
+    return jnp.zeros(shape, values.dtype).at[rows, columns].add(values)
 
 
 def on_card(weights: Weights, layout: Layout) -> Array | None:
@@ -100,5 +100,9 @@ def on_card(weights: Weights, layout: Layout) -> Array | None:
     offsets = inner.tables(
         lambda site: np.arange(inner.levels[site].count) * strides[site], np.add, 0
     )
-    rows, columns = np.divmod(np.add.outer(*offsets).ravel(), (shape := card_shape(layout))[1])
-    return _scattered(shape, rows.astype(np.int32), columns.astype(np.int32), values.ravel())
+    # They are padded to one length, with zeros that are added to the first entry.
+    places, values = (
+        np.pad(x.ravel(), (0, SMALL - x.size)) for x in (np.add.outer(*offsets), values)
+    )
+    rows, columns = np.divmod(places, (shape := card_shape(layout))[1])
+    return _scattered(shape, rows.astype(np.int32), columns.astype(np.int32), values)
