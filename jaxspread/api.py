@@ -37,6 +37,7 @@ from .files.gate_files import read_gate
 from .files.netcdf import load, save
 from .front.closed_forms import continuous_limit, large_q_limit, order_zero
 from .front.otoc import front_otoc
+from .front.rare import entanglement_velocity, front_rate, membrane_tension
 from .front.relaxation import measured_decay, relaxation_time, singular_values
 from .front.transport import butterfly_velocity, diffusion_constant, front_transport
 from .front.wall import DomainWall, domain_wall
@@ -67,6 +68,9 @@ from .observables.store import Store
 from .paulis.labels import pauli_matrices
 from .paulis.levels import Levels
 from .starts.product_state import ProductState
+from .studies.design import design_error
+from .studies.errors import gradient_with_error, with_order_error
+from .studies.gap import decay_time, spectral_gap
 from .studies.optimize import Optimization, optimize
 from .studies.repeat import repeat
 from .studies.report import Validation
@@ -142,19 +146,25 @@ __all__ = [
     "brickwork",
     "butterfly_velocity",
     "continuous_limit",
+    "decay_time",
+    "design_error",
     "diffusion_constant",
     "domain_wall",
+    "entanglement_velocity",
     "evolve",
     "export",
     "from_coupling_map",
     "front_otoc",
+    "front_rate",
     "front_transport",
     "gates",
+    "gradient_with_error",
     "grid",
     "heavy_hex",
     "large_q_limit",
     "load",
     "measured_decay",
+    "membrane_tension",
     "nearest_unitary",
     "optimize",
     "order_zero",
@@ -168,8 +178,10 @@ __all__ = [
     "sample_strings",
     "save",
     "singular_values",
+    "spectral_gap",
     "staircase",
     "sweep",
     "sycamore",
     "validate",
+    "with_order_error",
 ]

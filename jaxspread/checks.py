@@ -1,9 +1,10 @@
 """Argument checks that work on concrete values and on traced ones."""
 
+import contextlib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,6 +33,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspread."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def quietly() -> warnings.catch_warnings:
+    """A context without any `AccuracyWarning`, for results that only serve to find an error."""
+    return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
 def is_traced(tree: Any) -> bool:
@@ -154,3 +160,16 @@ def shown(value: Any) -> str:
 def slack(value: Any) -> float:
     """How far rounding may carry ``value`` beyond a bound of order one."""
     return 8 * float(np.finfo(value.dtype).eps)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn a check that failed inside a compiled program into the ValueError it stands for."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        _, found, message = str(error).rpartition("EquinoxRuntimeError: ")
+        if not found:
+            raise
+        forget_failed_checks()
+        raise ValueError(message.splitlines()[0]) from None

@@ -96,6 +96,8 @@ def draw(seed):
     case["observe"] = {name: pool[name] for name in random.choice(list(pool), 2).tolist()}
     if case["method"] == "mps":
         case |= {"kernel": "auto", "devices": 1, "use": case["use"].replace("jvp", "grad")}
+        if case["gates"] in ("phase twirl", "fixed") and "grad" in case["use"]:
+            case["use"] = "plain"  # Cross terms need the whole bond, whose gradient takes minutes.
     if case["lattice"] != "chain" or case["use"] == "continued":  # Four sites leave no room.
         case["devices"] = 1
     return case

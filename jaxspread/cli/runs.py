@@ -1,13 +1,12 @@
 """The commands evolve and validate."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from .. import plot
-from ..checks import AccuracyWarning, integer
+from ..checks import integer, quietly
 from ..circuits.circuit import Circuit
 from ..devices import default_device
 from ..evolution.evolve import evolve
@@ -137,9 +136,7 @@ def run_validate(flags: Validate) -> None:
             "distance": flags.distance,
             "kernel": flags.kernel,
         }
-        with warnings.catch_warnings(
-            action="ignore", category=AccuracyWarning
-        ):  # The report has them.
+        with quietly():  # The report has them.
             report = validate(
                 gates, flags.sites, flags.steps, dtype=flags.precision, progress=None, **options
             )

@@ -59,6 +59,7 @@ def eager_velocity(gates: Ensemble, order: int, side: str) -> Array | None:
         front = front_of(np.asarray(fixed), None, *settings)
     if front.failed or front.trivial or front.frozen or front.dual:
         return None
+    front.warn_if_inaccurate(gates.form)
     slopes = _slopes(np.asarray(fixed), front, gates.form, side, order)
     velocity = jax.custom_jvp(lambda _: jax.device_put(front.velocity))
 

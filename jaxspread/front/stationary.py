@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..arrays import constant_in, namespace
-from ..checks import Problem, enforce, is_traced, on_host
+from ..checks import Problem, enforce, is_traced, known, on_host, warn
 from ..devices import default_device
 from ..ensembles.base import Ensemble
 from ..kernels import host, native
 from ..paulis.levels import Levels
-from .hierarchy import AHEAD, BEHIND, as_levels, bulk, layer_change, runs, scrambled_row
+from .convergence import is_slow, warn_if_slow
+from .hierarchy import AHEAD, BEHIND, as_levels, bulk, layer_change, order_of, runs, scrambled_row
 from .krylov import Operator, bicgstab
 from .process import (
     cannot_grow,
@@ -57,6 +58,23 @@ class Front(NamedTuple):
     swap: Array
     dual: Array
     confined: Any = False
+    rounded: Any = False
+
+    def converges_slowly(self, levels: Levels) -> bool:
+        """False while the values are not known."""
+        density, velocity, *flags = on_host(
+            constant_in((self.density, self.velocity, self.trivial, self.frozen, self.failed))
+        )
+        return not (is_traced(density) or any(flags)) and bool(is_slow(density, levels, velocity))
+
+    def warn_if_inaccurate(self, levels: Levels) -> None:
+        """If the order or the precision is too low for these gates."""
+        warn_if_slow(self.converges_slowly(levels), order_of(self.density, levels))
+        if known(self.rounded):
+            warn(
+                f"these gates are so weak that {self.density.dtype} keeps few digits of their "
+                "rates, or none; use float64, or stronger gates"
+            )
 
     def problems(self, profile: bool = False) -> list[Problem]:
         """Why v_B and D, or else the ``profile`` behind the end, would mean nothing."""
@@ -199,7 +217,16 @@ def front_of(
 
     spread = None if spread is None else settled(spread, 0.0)
     return Front(
-        density, settled(velocity, 1.0), spread, failed, trivial, frozen, swap, dual, confined
+        density,
+        settled(velocity, 1.0),
+        spread,
+        failed,
+        trivial,
+        frozen,
+        swap,
+        dual,
+        confined,
+        (levels.count > 2) & ((rate > 0) | (eps > 1e-10)) & (rate < 1e3 * eps),
     )
 
 

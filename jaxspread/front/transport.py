@@ -1,15 +1,15 @@
 """The butterfly velocity and the diffusion constant."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from ..checks import AccuracyWarning, choice, enforce, known
+from ..checks import choice, enforce, known, quietly, warn
 from ..devices import prefers_host
 from ..ensembles.base import Ensemble
 from ..kernels import native
+from .convergence import orders_below, series_error
 from .eager_slope import eager_velocity
 from .hierarchy import DEFAULT_ORDER as DEFAULT_ORDER
 from .hierarchy import check_order
@@ -38,12 +38,11 @@ def _checked(
     )
     front = enforce(front, front.problems(profile))
     if known(front.swap):
-        warnings.warn(
+        warn(
             "SWAP gates carry an operator along unchanged: v_B = 1 and D = 0, but the front has "
-            "no unique steady state",
-            AccuracyWarning,
-            stacklevel=3,
+            "no unique steady state"
         )
+    front.warn_if_inaccurate(gates.form)
     return front
 
 
@@ -97,17 +96,16 @@ class Transport(NamedTuple):
 def front_transport(
     gates: Any, order: int | None = None, *, side: str = "right", q: int | None = None
 ) -> Transport:
-    """v_B and D with error estimates: how much each changed from the order before.
+    """v_B and D with error estimates, which sum the rest of the series in the order.
 
-    That is an upper bound while each step of two orders at least halves the error.
+    It warns if that series converges so slowly that the estimates may fail.
 
     >>> bool(js.front_transport(js.Poisson(0.6)).velocity_error < 1e-10)
     True
     """
-    order = order_for(front_ensemble(gates, q), order)
-    if order < 2:
-        raise ValueError("an error estimate compares two orders, so order must be at least 2")
-    high, low = (checked_front(gates, n, side, q, diffusion=True) for n in (order, order - 2))
-    assert high.diffusion is not None and low.diffusion is not None
-    errors = abs(high.velocity - low.velocity), abs(high.diffusion - low.diffusion)
-    return jax.device_put(Transport(high.velocity, high.diffusion, *errors))
+    *lower, order = orders_below(order_for(front_ensemble(gates, q), order))
+    with quietly():
+        fronts = [checked_front(gates, n, side, q, diffusion=True) for n in lower]
+    fronts.append(checked_front(gates, order, side, q, diffusion=True))
+    series = [x.velocity for x in fronts], [x.diffusion for x in fronts]
+    return jax.device_put(Transport(*(x[-1] for x in series), *map(series_error, series)))

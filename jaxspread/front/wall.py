@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..arrays import constant_in, namespace, trailing
-from ..checks import AccuracyWarning, is_traced, known, on_host
+from ..checks import AccuracyWarning, is_traced, known, on_host, quietly
 from ..devices import prefers_host
 from ..digits import with_error
 from ..paulis.levels import Levels
@@ -148,5 +148,6 @@ def domain_wall(
     gates = front_ensemble(gates, q)
     order = order_for(gates, order)
     front = checked_front(gates, order, side, None, diffusion=False, profile=True)
-    lower = checked_front(gates, max(order - 2, 0), side, None, diffusion=False)
+    with quietly():
+        lower = checked_front(gates, max(order - 2, 0), side, None, diffusion=False)
     return profile_of(front.density, lower.density, gates.form)

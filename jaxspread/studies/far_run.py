@@ -1,12 +1,11 @@
 """The front theory against a matrix-product run that is long enough for a front to form."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..checks import AccuracyWarning
+from ..checks import quietly
 from ..circuits.lattices import brickwork
 from ..digits import with_error
 from ..ensembles.base import Ensemble
@@ -50,7 +49,7 @@ def far_run(
         brickwork(gates, 2 * origin, "open"),
         options | {"observe": [OTOC(), RightEnd()]},
     )
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with quietly():
         half = evolve(circuit, f"X{origin}", steps // 4 * 2, method="mps", bond=_BOND, **options)
         run = evolve(circuit, half.weights, steps - half.steps, **options)
     otoc, density = (np.concatenate([half[name][:-1], run[name]], dtype=float) for name in run)

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..checks import choice, integer
+from ..checks import choice, integer, plain_errors
 from ..files import netcdf
 from ..files.atomic import PathLike
 from ..precision import default_float
 from ..progress import progress_bar
-from .quantities import host_for, make_checked, plain_errors, read_quantity
+from .quantities import host_for, make_checked, read_quantity, warn_of_slow_points
 from .ranges import Range
 
 if TYPE_CHECKING:
@@ -226,7 +226,9 @@ def optimize(
         "target": target,
     }
     settings |= {"bounds": bounds, "steps": steps, "tol": tol, "optimizer": optimizer and "custom"}
-    return _collect(paths, converged, settings | {"dtype": default_float().name})
+    best = _collect(paths, converged, settings | {"dtype": default_float().name})
+    warn_of_slow_points(make, {k: x[None] for k, x in best.parameters.items()}, [function])
+    return best
 
 
 def _settled(point: _Point, tol: float, fitting: bool) -> bool:

@@ -1,19 +1,24 @@
 """Quantities that sweeps and optimisations know by name."""
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from ..checks import forget_failed_checks
 from ..devices import Device, spare_host
+from ..front.convergence import warn_if_slow
+from ..front.process import IX, XI, XX, form_transition, front_ensemble, occupation_rates, rates_of
+from ..front.rare import entanglement_velocity, front_rate, membrane_tension
 from ..front.relaxation import relaxation_time
-from ..front.transport import butterfly_velocity, diffusion_constant
+from ..front.stationary import runs_on_host, solve_front
+from ..front.transport import butterfly_velocity, diffusion_constant, order_for
 from ..front.wall import domain_wall
+from .design import design_error
+from .gap import decay_time, spectral_gap
 
 Quantity = Callable[[Any], Array]
 
@@ -36,8 +41,18 @@ QUANTITIES: dict[str, Callable[..., Array]] = {
         relaxation_time,
         mean_depth,
         mean_delta,
+        front_rate,
+        membrane_tension,
+        entanglement_velocity,
+        decay_time,
+        spectral_gap,
+        design_error,
     )
 }
+
+
+def _takes_order(function: Callable[..., Any]) -> bool:
+    return "order" in inspect.signature(function).parameters
 
 
 def read_quantity(quantity: Any, order: int | None) -> Quantity:
@@ -47,7 +62,21 @@ def read_quantity(quantity: Any, order: int | None) -> Quantity:
         raise ValueError(
             f"a quantity is a function or one of {', '.join(QUANTITIES)}; got {quantity!r}"
         )
-    if order is not None and "order" in inspect.signature(function).parameters:
+    needed = (
+        [
+            p.name
+            for p in list(inspect.signature(function).parameters.values())[1:]
+            if p.default is p.empty
+        ]
+        if function in QUANTITIES.values()
+        else []
+    )
+    if needed:
+        raise ValueError(
+            f"{function.__name__} needs its {needed[0]}; give "
+            f"functools.partial(js.{function.__name__}, {needed[0]}=...)"
+        )
+    if order is not None and _takes_order(function):
         function = functools.partial(function, order=order)
     return function  # pyright: ignore[reportReturnType]
 
@@ -71,8 +100,41 @@ def read_quantities(quantities: Any, order: int | None) -> dict[str, Quantity]:
 
 def host_for(quantities: Iterable[Quantity]) -> Device | None:
     """The `spare_host`, if all these are built-in quantities, which take many tiny steps."""
-    known = all(getattr(x, "func", x) in QUANTITIES.values() for x in quantities)
+    small = set(QUANTITIES.values()) - {spectral_gap, design_error}
+    known = all(any(getattr(x, "func", x) is y for y in small) for x in quantities)
     return spare_host() if known else None
+
+
+def warn_of_slow_points(
+    make: Callable[..., Any], points: Mapping[str, np.ndarray], quantities: Iterable[Quantity]
+) -> None:
+    """The warning of `butterfly_velocity`, which compiled programs cannot give, for many points.
+
+    Only gates that move an operator more often than they grow it can converge slowly.
+    """
+    ordered = [
+        x for x in quantities if _takes_order(x) and getattr(x, "func", x) in QUANTITIES.values()
+    ]
+    if not ordered:
+        return
+
+    @jax.jit
+    @jax.vmap
+    def suspect(point: Mapping[str, Array]) -> Array:
+        gates = front_ensemble(make(**point), getattr(ordered[0], "keywords", {}).get("q"))
+        rates = occupation_rates(rates_of(form_transition(gates), "right"), gates.form)
+        return rates[IX, XI] + rates[XI, IX] > rates[IX, XX] + rates[XI, XX]
+
+    slow, order, options = [], 0, getattr(ordered[0], "keywords", {})
+    for k in np.flatnonzero(suspect(points)):
+        point = {name: values[k] for name, values in points.items()}
+        gates = front_ensemble(make(**point), options.get("q"))
+        order = order_for(gates, options.get("order"))
+        front = solve_front(gates, order, options.get("side", "right"), False, runs_on_host())
+        slow += [point] * front.converges_slowly(gates.form)
+    if slow:
+        first = ", ".join(f"{name} = {np.round(value, 6)}" for name, value in slow[0].items())
+        warn_if_slow(True, order, f" at {len(slow)} point(s), such as {first}")
 
 
 def make_checked(make: Callable[..., Any], parameters: Mapping[str, Any]) -> Any:
@@ -85,16 +147,3 @@ def make_checked(make: Callable[..., Any], parameters: Mapping[str, Any]) -> Any
             f"expected an ensemble class or a function that takes {', '.join(parameters)} ({error})"
         ) from None
     return make(**parameters)
-
-
-@contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
-    """Turn a check that failed inside a compiled program into the ValueError it stands for."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        _, found, message = str(error).rpartition("EquinoxRuntimeError: ")
-        if not found:
-            raise
-        forget_failed_checks()
-        raise ValueError(message.splitlines()[0]) from None

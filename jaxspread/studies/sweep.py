@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from ..checks import integer
+from ..checks import integer, plain_errors
 from ..devices import default_device
 from ..files import netcdf
 from ..files.atomic import PathLike
@@ -20,7 +20,7 @@ from ..kernels import sharded
 from ..memory import format_bytes, memory_limit
 from ..precision import default_float
 from ..progress import progress_bar
-from .quantities import Quantity, host_for, make_checked, plain_errors, read_quantities
+from .quantities import Quantity, host_for, make_checked, read_quantities, warn_of_slow_points
 
 if TYPE_CHECKING:
     import xarray
@@ -239,4 +239,5 @@ def sweep(
             if path is not None:
                 netcdf.save(dataset(), path)
             bar.update(len(indices))
+    warn_of_slow_points(make, dict(zip(axes, points.T, strict=True)), functions.values())
     return dataset()

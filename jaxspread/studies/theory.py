@@ -2,17 +2,17 @@
 
 import math
 import re
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import AccuracyWarning
+from ..checks import quietly
 from ..devices import prefers_host
 from ..digits import with_error
 from ..ensembles.base import Ensemble
+from ..front.convergence import series_error
 from ..front.relaxation import has_form, relaxation_time
 from ..front.transport import butterfly_velocity, checked_front
 from ..front.wall import DomainWall, profile_of
@@ -52,9 +52,9 @@ def _slopes(gates: Ensemble, order: int, side: str) -> dict[str, float]:
 
 
 def _error(by_order: list[float]) -> float:
-    """Twice the last change with the order, and never less than rounding."""
-    change = abs(by_order[-1] - by_order[-2]) if len(by_order) > 1 else math.inf
-    return 2 * change + 16 * float(np.finfo(default_float()).eps)
+    """That of the last order, and never less than rounding."""
+    error = float(series_error(np.array(by_order))) if len(by_order) > 1 else math.inf
+    return error + 16 * float(np.finfo(default_float()).eps)
 
 
 def _wall_figures(wall: DomainWall, tol: float) -> WallFigures:
@@ -82,8 +82,15 @@ def front_figures(
 ) -> tuple[FrontFigures, list[str]]:
     """v_B and D by order, dv_B, tau_b and the wall; and notes on what to distrust."""
     orders = sorted({n for n in (0, 2, order - 2, order) if 0 <= n <= order})
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with quietly():
         fronts = [checked_front(gates, n, side, None, diffusion=True) for n in orders[::-1]][::-1]
+        # The orders 0 and 2 that the table shows do not continue the series.
+        below = (
+            [checked_front(gates, order - 4, side, None, diffusion=True)]
+            if order > 6
+            else fronts[:-2]
+        )
+        series = below + fronts[-2:]
         velocities = [float(front.velocity) for front in fronts]
         diffusions = [np.asarray(front.diffusion).item() for front in fronts]
         slopes, lower = (
@@ -94,8 +101,8 @@ def front_figures(
             orders=orders,
             butterfly_velocity=velocities,
             diffusion_constant=diffusions,
-            butterfly_velocity_error=_error(velocities),
-            diffusion_constant_error=_error(diffusions),
+            butterfly_velocity_error=_error([float(x.velocity) for x in series]),
+            diffusion_constant_error=_error([np.asarray(x.diffusion).item() for x in series]),
             velocity_gradient=slopes,
             velocity_gradient_error={
                 k: _error([lower.get(k, math.inf), x]) for k, x in slopes.items()
@@ -110,7 +117,10 @@ def front_figures(
         profile = profile_of(fronts[-1].density, fronts[-2:][0].density, gates.form)
         figures["wall"] = wall = _wall_figures(profile, tol)
     low = f"order {order} is too low to resolve n_DW, which is a lower bound; raise it"
-    return figures, [] if wall["resolved"] else [low]
+    slow = "the hierarchy converges slowly, so v_B and D may be off by more than their errors"
+    return figures, [low] * (not wall["resolved"]) + [slow] * fronts[-1].converges_slowly(
+        gates.form
+    )
 
 
 def form_name(gates: Ensemble) -> str:

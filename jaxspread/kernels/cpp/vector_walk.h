@@ -36,11 +36,11 @@ void walk_gate(std::uint8_t* __restrict first, std::uint8_t* __restrict second, 
   }
 }
 
-void walk_damp(const std::uint8_t* __restrict row, Index count, int level, float logarithm, int activity,
-               float* __restrict logarithms, std::int32_t* __restrict sizes) {
+void walk_damp(const std::uint8_t* __restrict row, Index count, int level, float logarithm, int cost,
+               float* __restrict logarithms, std::int32_t* __restrict costs) {
   for (Index k = 0; k < count; ++k) {
     const std::int32_t hit = row[k] == level;
-    logarithms[k] += hit * logarithm, sizes[k] += -hit & activity;
+    logarithms[k] += hit * logarithm, costs[k] += -hit & cost;
   }
 }
 

@@ -1,5 +1,4 @@
-// A population of strings that walks through a circuit. sampling/walk.py explains the arrays, and
-// holds the XLA twin.
+// A population of strings that walks through a circuit. sampling/walk.py explains the arrays.
 #pragma once
 #include <functional>
 #include <string>
@@ -8,6 +7,17 @@
 
 namespace jaxspread {
 
+// What a walk with weights needs besides. sampling/resampling.py explains it, and is the twin.
+struct Weighting {
+  Index newborn, small;        // The last `newborn` strings are born afresh before each layer.
+  const double* survival;      // Null if strings have no weights. Else one for each level of each site.
+  const Index* costs;          // Likewise.
+  const double* allocation;    // The power and the even share.
+  const double* first;         // The logarithm of each first string's weight.
+  const std::uint8_t* born;    // (layer, site, newborn)
+  const double* born_weights;  // (layer, newborn), as logarithms.
+};
+
 struct Walk {
   Index sites, steps, period, gate_count, matrix_count, matrix_entries, probe_count, shuffled, marks[2];
   const Index* levels;
@@ -15,15 +25,16 @@ struct Walk {
   const Index* gates;   // Two sites and a matrix for each gate. The second site may be -1.
   const Index* shapes;  // The levels of both sites for each matrix.
   const double* matrices;
-  const double* survival;  // Null, or a factor for each level of each site.
+
   const Index* probed;     // Sites.
   const double* phases;    // A complex number for each level of each site.
+  Weighting weighting;
 };
 
 // All but `marked` have a row for each time.
 struct Tallies {
   std::int32_t *levels, *right, *left, *sizes;
-  double *probe, *survival;
+  double *probe, *scale;
   std::int32_t* marked;
 };
 

@@ -118,8 +118,8 @@ struct Survey {
 struct WalkLoops {
   // A row of the table has 2^bits cells. The second site has `levels` levels.
   void (*gate)(std::uint8_t* first, std::uint8_t* second, Index count, const Alias*, int levels, int bits, Generators&);
-  // For the samples that hold `level`: adds `logarithm` to theirs, and `activity` to their size.
-  void (*damp)(const std::uint8_t*, Index count, int level, float logarithm, int activity, float* logarithms, std::int32_t* sizes);
+  // For the samples that hold `level`: adds `logarithm` to theirs, and `cost` to their costs.
+  void (*damp)(const std::uint8_t*, Index count, int level, float logarithm, int cost, float* logarithms, std::int32_t* costs);
   Index (*count)(const std::uint8_t*, Index count, int level, const std::int32_t* weights);
   void (*survey)(const std::uint8_t*, Index count, std::int32_t site, const Survey&);
 };

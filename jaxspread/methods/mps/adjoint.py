@@ -103,9 +103,9 @@ def _pull_interval(
             geometry,
         )
         slopes = table_slopes(slopes, before, total, program, interval)
-        total = sweep(total, row(route.idle, index), backwards, interval.kinds)
+        total = sweep(total, row(route.idle, index), backwards, interval.kinds)[0]
         return (
-            sweep(total, row(route.undone, index), backwards, interval.kinds, bond),
+            sweep(total, row(route.undone, index), backwards, interval.kinds, bond)[0],
             slopes,
             removed,
         )

@@ -149,21 +149,24 @@ def gated(matrix: Array | None, pair: Array) -> Array:
     return mixed(matrix.reshape(4, 2, 2), parts).transpose(0, 2, 1, 3)
 
 
-def _move(matrix: Array, centre: Array, following: Array, bond: int) -> tuple[Array, Array]:
+def _move(matrix: Array, centre: Array, following: Array, bond: int) -> tuple[Array, Array, Array]:
     block = rows(mixed(matrix, list(centre)))
     if block.shape[1] == bond:
         basis, rest = _qr(block)
     else:
         basis = _basis(dot(block, _probe(block.shape[1], bond, block.dtype)))
         rest = dot(basis.T, block)
-    return basis, dot(rest, columns(following))
+    return basis, dot(rest, columns(following)), jnp.zeros((), block.dtype)
 
 
-def _gate(matrix: Array | None, centre: Array, following: Array, bond: int) -> tuple[Array, Array]:
+def _gate(
+    matrix: Array | None, centre: Array, following: Array, bond: int
+) -> tuple[Array, Array, Array]:
     """Split the gated pair by one step of subspace iteration, begun from the old second tensor.
 
     The idea is that of Unfried, Hauschild and Pollmann, arXiv:2212.09782. A little of the probe
     is added, since the old tensor is blind to new directions where its bond is not yet full.
+    The last result is the share of the squared norm that is discarded.
     """
     pair = dot(rows(centre), columns(following)).reshape(len(centre), bond, len(following), -1)
     pair = gated(matrix, pair)
@@ -174,7 +177,9 @@ def _gate(matrix: Array | None, centre: Array, following: Array, bond: int) -> t
     if matrix is None or matrix.size > 16:  # These can leave the old tensor's space altogether.
         guess = _basis(dot(block.T, _basis(dot(block, guess))))
     basis = _basis(dot(block, guess))
-    return basis, dot(basis.T, block)
+    kept, limits = dot(basis.T, block), np.finfo(block.dtype)
+    before, after = (dot(x.ravel(), x.ravel()) + limits.tiny for x in (block, kept))
+    return basis, kept, jnp.maximum(1 - after / before - 32 * limits.eps, 0)
 
 
 def sweep(
@@ -184,35 +189,36 @@ def sweep(
     kinds: tuple[Kind, ...],
     bond: int = 0,
     identity: Array | None = None,
-) -> Chain:
+) -> tuple[Chain, Array]:
     """Apply one operation at each position, and truncate to ``bond``, if given, on the way.
 
     Each truncation happens at the tensor that holds the norm, and nothing is renormalised: only
     powers of two move to the exponent. ``identity`` is the true weight of the identity string.
-    Noise spares that string, so any error in it would soon outweigh all the rest.
+    Noise spares that string, so any error in it would soon outweigh all the rest. The second
+    result is the discarded weight: the sum of the shares of the squared norm that were dropped.
     """
     chain = chain._replace(low=program.low, high=program.high)
     sites, depth, wide, _ = map(int, chain.cores.shape)
     bond, last = bond or wide, program.high - program.low
 
-    def branch(kind: Kind, entry: Array, centre: Array, following: Array) -> tuple[Array, Array]:
+    def branch(kind: Kind, entry: Array, centre: Array, following: Array) -> tuple[Array, ...]:
         operands = tables.matrix(kind, entry), centre[: kind.here], following[: kind.following]
         if kind.role == "move":
-            basis, centre = _move(*operands, bond)  # pyright: ignore[reportArgumentType]
+            basis, centre, lost = _move(*operands, bond)  # pyright: ignore[reportArgumentType]
         else:
-            basis, centre = _gate(*operands, bond)
+            basis, centre, lost = _gate(*operands, bond)
         done, centre = (
             basis.reshape(-1, bond, bond).mT,
             centre.reshape(bond, -1, wide).swapaxes(0, 1),
         )
-        return padded(done, (depth, bond, bond)), padded(centre, (depth, bond, wide))
+        return padded(done, (depth, bond, bond)), padded(centre, (depth, bond, wide)), lost
 
     branches = [functools.partial(branch, kind) for kind in kinds]
 
     def advance(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        cores, centre, following, exponent, empty = state
+        cores, centre, following, exponent, empty, discarded = state
         here = chain.along(step)
-        done, centre = jax.lax.switch(
+        done, centre, lost = jax.lax.switch(
             program.kind[here], branches, program.entry[here], centre, following
         )
         centre, shift = unit(centre)
@@ -220,7 +226,7 @@ def sweep(
         # Reading after the write lets XLA keep one copy of the cores.
         following = (cores if bond == wide else chain.cores)[chain.along(step + 2) % sites]
         empty = empty if identity is None else (done[0] * empty[None, :]).sum(1)
-        return cores, centre, following, exponent + shift, empty
+        return cores, centre, following, exponent + shift, empty, discarded + lost
 
     start = (
         chain.cores if bond == wide else identity_cores(sites, depth, bond, chain.cores.dtype),
@@ -228,8 +234,9 @@ def sweep(
         chain.cores[chain.along(1) % sites],
         chain.exponent,
         jnp.eye(bond, dtype=chain.cores.dtype)[0],
+        jnp.zeros((), chain.cores.dtype),
     )
-    cores, centre, _, exponent, empty = jax.lax.fori_loop(0, last, advance, start)
+    cores, centre, _, exponent, empty, discarded = jax.lax.fori_loop(0, last, advance, start)
     end = chain.along(last)
     matrix = jnp.take(tables.singles, program.entry[end], 0, mode="clip")
     centre = einsum("sa,su->ua", centre[:, :, 0], matrix)
@@ -237,7 +244,7 @@ def sweep(
         excess = (centre[0] * empty).sum() - Scaled(identity, -exponent).plain()
         centre = centre.at[0].add(-excess * empty)
     cores = cores.at[end].set(padded(centre[:, None, :], cores.shape[1:]))
-    return Chain(cores, exponent, program.low, program.high, ~chain.reverse)
+    return Chain(cores, exponent, program.low, program.high, ~chain.reverse), discarded
 
 
 def identity_cores(sites: int, depth: int, bond: int, dtype: Any) -> Array:

@@ -1,4 +1,8 @@
-"""The error of a truncated record, from the same run at a smaller bond."""
+"""The error of a truncated record.
+
+It has four signs: the same run at a smaller bond, the weight that truncation discarded, the drift
+of a total that should be conserved, and how far the two runs differ on a total that is not.
+"""
 
 from typing import Any
 
@@ -9,6 +13,7 @@ from ...checks import known, on_host, warn
 from ...observables.base import Normalized, innermost
 from ...observables.operators import LogTotalWeight, TotalWeight
 from ...observables.records import Records
+from ...observables.states import XEB
 from ...observables.store import Store
 from ..problem import Problem
 
@@ -19,6 +24,11 @@ LARGE = 1e-3
 _TOTAL, _ONE = "\0total", "\0one"
 CHECKS = {_TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
 """What every run records for its errors."""
+
+DISCARDED = "\0discarded"
+"""The record of the weight that the last layer discarded. Checkpoints of format 2 may lack it."""
+
+_PER_DISCARDED = 0.02  # The relative error for each unit of discarded norm, from the audit.
 
 
 def coarse_bond(bond: int) -> int:
@@ -31,19 +41,20 @@ def largest(record: Any) -> Any:
     return abs(record).reshape(len(record), -1).max(1, initial=0)
 
 
-def estimate(fine: Any, coarse: Any, drift: Any) -> Any:
-    """An error for each entry of a record. ``drift`` is the known relative error at each time.
+def estimate(fine: Any, coarse: Any, drift: Any, floor: Any = 0.0) -> Any:
+    """An error for each entry of a record. Other signs give a relative ``drift`` and an absolute
+    ``floor`` at each time.
 
     Two runs can agree by chance at one site and time, so all entries share the largest difference,
     and that is remembered for as long as the record itself does not shrink.
     """
-    xp = namespace(fine, coarse, drift)
+    xp = namespace(fine, coarse, drift, floor)
     dtype = xp.real(fine + 0.0).dtype
     fine, coarse, limits = fine + dtype.type(0), coarse + dtype.type(0), np.finfo(dtype)
     beyond = ~(xp.isfinite(fine) & xp.isfinite(coarse))
     fine, coarse = xp.where(beyond, 0, fine), xp.where(beyond, 0, coarse)
     scale = largest(fine) + limits.tiny
-    error = largest(fine - coarse) + (drift + 64 * limits.eps) * scale
+    error = largest(fine - coarse) + (drift + 64 * limits.eps) * scale + floor
     error *= 1 + 100 * xp.minimum(error, scale / 100) / scale  # Two bad runs can be bad alike.
     shrinking = xp.minimum(xp.diff(xp.log(scale), prepend=xp.log(scale[:1])), 0).cumsum()
     remembered = xp.exp(shrinking + xp.maximum.accumulate(xp.log(error + limits.tiny) - shrinking))
@@ -65,9 +76,12 @@ def of_records(problem: Problem, both: Records, bond: int) -> Records:
     The second axis of each record in ``both`` runs over the two chains.
     """
     xp, fixed, start = namespace(both), constant_in(both), problem.start
+    logarithms, other = fixed[_TOTAL].T
+    with np.errstate(invalid="ignore"):
+        apart = xp.where(logarithms == other, 0, abs(xp.nan_to_num(logarithms - other, nan=1.0)))
+    apart = xp.maximum.accumulate(xp.minimum(apart, 1))
     drift, least = 0.0, 0.0
     if not problem.small_strings_lead:  # Only then is the total a check, and a scale.
-        logarithms = fixed[_TOTAL][:, 0]
         expected = constant_in(on_host(start.log_total())) if isinstance(start, Store) else 0.0
         # Without noise the total is known at every time, and else at the first.
         known_until = None if problem.circuit.noise is None else 1
@@ -77,6 +91,7 @@ def of_records(problem: Problem, both: Records, bond: int) -> Records:
         raise FloatingPointError(
             f"the chain overflowed in {problem.dtype}; use float64 or another bond"
         )
+    drift = drift + _PER_DISCARDED * xp.sqrt(fixed.get(DISCARDED, 0.0))
     found, poor = {}, []
     for name, observable in problem.observables.items():
         fine, logarithmic = fixed[name][:, 0], getattr(innermost(observable), "log", False) is True
@@ -85,12 +100,16 @@ def of_records(problem: Problem, both: Records, bond: int) -> Records:
                 f"at bond {bond} the value behind {name!r} is smaller than its error, and came out "
                 "negative; raise the bond, or use an exact method"
             )
-        found[name] = estimate(fine, fixed[name][:, 1], drift)
-        if known(is_large(fine, found[name], 1.0 if logarithmic else least)):
+        # A ratio is no better than its total, and the XEB no better than the 1 that it leaves out.
+        ratio = isinstance(observable, Normalized) and not problem.small_strings_lead
+        beside_one = isinstance(innermost(observable), XEB) * np.finfo(problem.dtype).eps
+        found[name] = estimate(fine, fixed[name][:, 1], drift, apart if ratio else beside_one)
+        if known(is_large(fine, found[name], 1.0 if logarithmic or ratio else least)):
             poor.append(name)
-    for name in poor[:1]:
+    if poor:
+        sizes = ", of ".join(f"{name!r} may reach {float(found[name].max()):.1g}" for name in poor)
         warn(
-            f"at bond {bond} the error of {name!r} may reach {float(found[name].max()):.1g}; raise "
+            f"at bond {bond} the error of {sizes}; raise "
             "the bond, or use an exact method or sample_strings. Gates near SWAP, a conserved "
             "charge, wrapped rings and grids need large bonds"
         )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+from jax import Array
 
 from .chain import Chain, Kind, Sweep, Tables, sweep
 from .geometry import Geometry
@@ -24,6 +25,6 @@ class Interval(eqx.Module):
     single_counts: tuple[int, ...] = eqx.field(static=True)
     snapshots: Chain | None = None
 
-    def swept(self, chain: Chain, program: Sweep) -> Chain:
-        """A chain after one sweep of this run's gates."""
+    def swept(self, chain: Chain, program: Sweep) -> tuple[Chain, Array]:
+        """A chain after one sweep of this run's gates, and the weight that it discarded."""
         return sweep(chain, program, self.tables, self.kinds, 0, self.identity)

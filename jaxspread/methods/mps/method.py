@@ -97,23 +97,29 @@ _swept = jax.jit(Interval.swept, donate_argnums=1)
 
 def _in_step(
     interval: Interval, route: Route | None, chains: Pair, contractions: Sequence[list[Contraction]]
-) -> Iterator[tuple[Pair, Any]]:
-    """The chains at each time, and that time's contractions. Each chain takes a thread."""
+) -> Iterator[tuple[Pair, Any, float]]:
+    """At each time the chains, their contractions, and the weight that the finer one discarded.
+
+    Each chain takes a thread.
+    """
     wide, device = default_float() == np.float64, default_device()
 
-    def layer(chain: Chain, sweeps: range, wanted: list[Contraction]) -> tuple[Chain, Any]:
+    def layer(chain: Chain, sweeps: range, wanted: list[Contraction]) -> tuple[Chain, Any, float]:
+        discarded = []
         with jax.enable_x64(wide), jax.default_device(device):  # Each thread has its own.
             for k in sweeps:
                 assert route is not None
-                chain = _swept(interval, chain, Sweep(*(x[k] for x in route.sweeps)))
-            return chain, jax.block_until_ready((_contract_all(chain, wanted), chain))[0]
+                chain, lost = _swept(interval, chain, Sweep(*(x[k] for x in route.sweeps)))
+                discarded.append(lost)
+            results = jax.block_until_ready((_contract_all(chain, wanted), chain))[0]
+            return chain, results, sum(map(float, discarded))
 
     pool = ThreadPoolExecutor(2)
     try:
         spans = itertools.pairwise([0, *([0] if route is None else route.ends)])
         for span, wanted in zip(spans, contractions, strict=True):
             fine, coarse = pool.map(layer, chains, [range(*span)] * 2, [wanted] * 2)
-            yield (chains := (fine[0], coarse[0])), [fine[1], coarse[1]]
+            yield (chains := (fine[0], coarse[0])), [fine[1], coarse[1]], fine[2]
     finally:
         pool.shutdown(wait=False)  # After Ctrl-C, a sweep may take long to finish.
 
@@ -124,19 +130,22 @@ def _scan(
 ) -> tuple[tuple[Pair, Chain | None], Any]:
     """The whole run as one loop, for when it is traced.
 
-    It gives the last chains, the snapshots that a ``gradient`` needs, and all times' results.
+    It gives the last chains, the snapshots that a ``gradient`` needs, and for all times the results
+    and the discarded weight.
     """
     route, bare = interval.route, dataclasses.replace(interval, chain=None, route=None)
 
     def advance(k: Array, state: Any) -> Any:
         assert route is not None
-        (fine, coarse), kept, program = *state, row(route.sweeps, k)
+        (fine, coarse), kept, discarded, program = *state, row(route.sweeps, k)
         kept = kept and noted(kept, route, k, fine)
-        return (bare.swept(fine, program), bare.swept(coarse, program)), kept
+        fine, lost = bare.swept(fine, program)
+        return (fine, bare.swept(coarse, program)[0]), kept, discarded + lost
 
     def layer(state: Any, span: Array) -> tuple[Any, Any]:
+        state = *state, jnp.zeros((), chains[0].cores.dtype)
         state = state if route is None else jax.lax.fori_loop(span[0], span[1], advance, state)
-        return state, [_contract_all(chain, contractions) for chain in state[0]]
+        return state[:2], (*(_contract_all(chain, contractions) for chain in state[0]), state[2])
 
     ends = jnp.zeros(1, int) if route is None else route.ends
     kept = copies(chains[0], grouping(route)[1]) if gradient and route is not None else None
@@ -261,19 +270,24 @@ class Truncated(Method):
             interval = dataclasses.replace(interval, chain=chains[0], route=route, maps=self._maps)
             fixed = dataclasses.replace(interval, tables=jax.lax.stop_gradient(self._tables))
             gradient = problem.tracing.gradient
-            (chains, kept), (fine, coarse) = _scan(fixed, chains, contractions, gradient=gradient)
+            (chains, kept), (fine, coarse, lost) = _scan(
+                fixed, chains, contractions, gradient=gradient
+            )
             past = _past(self._origin, dataclasses.replace(interval, snapshots=kept))
             fine = differentiable(fine, contractions, past, each_time=True)
             self.weights = self._state(chains, fine[0].exponent[-1], stop, past)
             rows = [time - first for time in times] if problem.every > 1 else None
-            return joined([_rows(self.observables, geometry, [fine, coarse])], rows, traced=True)
+            records = _rows(self.observables, geometry, [fine, coarse]) | {errors.DISCARDED: lost}
+            return joined([records], rows, traced=True)
         rows, results, asked = [], None, {*times, stop}
         each = [contractions if time in asked else [] for time in range(first, stop + 1)]
         steps = _in_step(jax.device_put(interval), route, jax.device_put(chains), each)
         for time, found in enumerate(steps, first):
-            chains, results = found
+            chains, results, lost = found
             if time in asked and (time < stop or stop in times):
-                row = _row(self.observables, geometry, results)
+                row = _row(self.observables, geometry, results) | {
+                    errors.DISCARDED: problem.dtype.type(lost)
+                }
                 rows.append({name: np.asarray(value)[None] for name, value in row.items()})
         assert results is not None
         self.weights = self._state(chains, results[0][0].exponent, stop)

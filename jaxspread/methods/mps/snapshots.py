@@ -51,7 +51,7 @@ def snapshots_of(interval: Interval, route: Route) -> Chain:
     size, groups = grouping(route)
 
     def advance(index: Any, state: tuple[Chain, Chain]) -> tuple[Chain, Chain]:
-        chain = interval.swept(state[0], row(route.sweeps, index))
+        chain = interval.swept(state[0], row(route.sweeps, index))[0]
         return chain, noted(state[1], route, index + 1, chain)
 
     start = jax.tree.map(jnp.asarray, interval.chain), copies(interval.chain, groups)
@@ -64,7 +64,7 @@ def replayed(
     """``buffer`` with a chain in its first row, and then what each sweep from ``start`` makes."""
 
     def advance(k: Any, state: tuple[Chain, Chain]) -> tuple[Chain, Chain]:
-        chain = interval.swept(state[0], row(route.sweeps, start + k))
+        chain = interval.swept(state[0], row(route.sweeps, start + k))[0]
         return chain, _with_row(state[1], k + 1, chain)
 
     return jax.lax.fori_loop(0, length, advance, (chain, _with_row(buffer, 0, chain)))[1]

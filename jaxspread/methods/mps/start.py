@@ -262,7 +262,7 @@ def canonical(chain: Chain, geometry: Geometry, bond: int) -> Chain:
     sites, depth, wide, _ = chain.cores.shape
     if bond > wide:
         chain = chain._replace(cores=padded(chain.cores, (sites, depth, bond, bond)))
-    return sweep(sweep(chain, *resting(geometry, chain)), *resting(geometry, chain), bond)
+    return sweep(sweep(chain, *resting(geometry, chain))[0], *resting(geometry, chain), bond)[0]
 
 
 @eqx.filter_jit

@@ -1,7 +1,6 @@
 """A circuit and a start as the tables of a walk, on the sites that the strings can reach."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +11,20 @@ from ...circuits.reach import lasting_levels
 from ...observables.operators import OTOC
 from ...paulis.levels import Levels, Row, joined
 from ...starts.terms import Operator, Product
+from .first_strings import FromProduct, FromTerms
 from .walk import Walk
 
 _MOST_LEVELS = 256
 
 
 class Setup(NamedTuple):
-    """The walk, its sites and their levels, and how to draw first strings of this total weight."""
+    """The walk, its sites, their levels, the first strings, and when each site can be reached."""
 
     walk: Walk
     sites: np.ndarray
     levels: Row
-    draw: Callable[[np.random.Generator, int], np.ndarray]
-    log_total: float
+    first: FromProduct | FromTerms
+    arrival: np.ndarray
 
 
 def is_chain(circuit: Circuit) -> bool:
@@ -38,8 +38,9 @@ def is_chain(circuit: Circuit) -> bool:
 
 
 def _light_cone(circuit: Circuit, start: Operator | Product, steps: int) -> tuple[np.ndarray, int]:
-    """The sites that a run can reach, and for how many layers the right end feels no boundary."""
+    """When each site is first reached, and for how many layers the right end feels no boundary."""
     reached = np.array([site.count > 1 or isinstance(circuit, AllToAll) for site in start.levels])
+    arrival = np.where(reached, 0, steps + 1)
     pairs = [
         np.array([(g[1], g[-1]) for g in layer], int).reshape(-1, 2) for layer in circuit.bonds
     ]
@@ -50,33 +51,10 @@ def _light_cone(circuit: Circuit, start: Operator | Product, steps: int) -> tupl
         live = layer[reached[layer].any(1)]
         if reached[-1] or (abs(live[:, 0] - live[:, 1]) > 1).any():
             free = min(free, time)
-        reached[live] = True
+        reached[live], arrival[live] = True, np.minimum(arrival[live], time + 1)
         if reached.all() and free <= time:
             break
-    return np.flatnonzero(reached) if reached.any() else np.zeros(1, int), free
-
-
-def _first_strings(
-    start: Operator | Product, sites: np.ndarray, levels: Row
-) -> tuple[Callable[..., np.ndarray], float]:
-    if isinstance(start, Product):
-        members = start.members(levels, max(site.count for site in levels))
-        sums = np.cumsum((start.tables[:, :, None] * members).sum(1)[sites], 1, float)
-
-        def from_product(random: np.random.Generator, count: int) -> np.ndarray:
-            rows = [
-                np.searchsorted(row[:-1], random.random(count) * row[-1], "right") for row in sums
-            ]
-            return np.array(rows, np.uint8)
-
-        return from_product, float(np.log(sums[:, -1]).sum())
-    strings, places, labels = start.factors()
-    table = np.zeros((len(sites), len(start.strings)), np.uint8)
-    table[np.searchsorted(sites, places), strings] = [
-        levels[s].group[a] for s, a in zip(places, labels, strict=True)
-    ]
-    chances = np.asarray(start.weights, float) / np.asarray(start.weights, float).sum()
-    return lambda random, count: table.take(random.choice(len(chances), count, p=chances), 1), 0.0
+    return arrival, free
 
 
 def set_up(circuit: Circuit, start: Operator | Product, steps: int, probe: OTOC | None) -> Setup:
@@ -87,7 +65,8 @@ def set_up(circuit: Circuit, start: Operator | Product, steps: int, probe: OTOC 
         levels = lasting_levels(circuit, joined(*([site] for site in set(levels))) * circuit.sites)
     if max(site.count for site in levels) > _MOST_LEVELS:
         raise ValueError(f"a sampled site may have up to {_MOST_LEVELS} levels; use evolve")
-    sites, free = _light_cone(circuit, start, steps)
+    arrival, free = _light_cone(circuit, start, steps)
+    sites = np.flatnonzero(arrival <= steps) if arrival.min() <= steps else np.zeros(1, int)
     row = {site: k for k, site in enumerate(sites.tolist())}
     matrices, found, layers = Matrices(circuit.with_parts(circuit.ensembles, None)), {}, []
     for layer in circuit.bonds:
@@ -123,7 +102,12 @@ def set_up(circuit: Circuit, start: Operator | Product, steps: int, probe: OTOC 
         shuffled,
         (free - duration, free),
     )
-    return Setup(walk, sites, own, *_first_strings(start, sites, levels))
+    first = (
+        FromProduct(start, sites, levels)
+        if isinstance(start, Product)
+        else FromTerms(start, sites, levels)
+    )
+    return Setup(walk, sites, own, first, arrival[sites])
 
 
 def _means(levels: Levels, phases: np.ndarray | None) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Monte Carlo over strings, with error bars."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from ...arrays import is_staging
-from ...checks import AccuracyWarning, integer, is_traced
+from ...checks import integer, is_traced, warn
 from ...circuits.circuit import Circuit, as_circuit
 from ...devices import default_device
 from ...ensembles.base import require_weights
-from ...kernels import host
+from ...kernels import host, native
 from ...kernels.backend import Backend
 from ...memory import require_memory
 from ...observables.operators import OTOC
@@ -25,13 +24,14 @@ from ...progress import progress_bar
 from ...starts.product_state import ProductState
 from ...starts.terms import Operator
 from ..archive import describe_start
-from .estimates import EndPairs, Independent, Populations
+from .estimates import EndPairs, Independent, Populations, Sums
 from .result import StringSamples
 from .setup import Setup, is_chain, set_up
+from .small_strings import ExactPart, SmallStrings, largest_size
 from .walk import Tallies, walk_in_xla, walk_natively
 
 _POPULATIONS = 64  # Under noise. Fewer would make the errors themselves too uncertain.
-_FEWEST_EFFECTIVE = 16
+
 # Sites times strings in one population: what suits a CPU's cache, and the most anywhere.
 _CACHED, _LARGEST = 2**19, 2**25
 
@@ -44,19 +44,27 @@ def _sizes(samples: int, sites: int, noisy: bool, native: bool) -> list[int]:
 
 
 def _walks(
-    setup: Setup, steps: int, samples: int, seed: list[int]
+    setup: Setup, exact: ExactPart | None, steps: int, samples: int, seed: list[int]
 ) -> Iterator[tuple[int, Tallies]]:
     """The size and the tallies of each population, in a fixed order."""
     build, device = Backend.choose().build, default_device()
-    sizes = _sizes(samples, len(setup.sites), setup.walk.survival is not None, build is not None)
+    if build is None and exact is not None:  # Resampling is many small steps, which suit the host.
+        build = (None, *native.instruction_sets())[-1]
+    sizes = _sizes(samples, len(setup.sites), exact is not None, build is not None)
 
     def run(number: int) -> tuple[int, Tallies]:
         random = np.random.default_rng([*seed, number])
-        state, own = setup.draw(random, sizes[number]), int(random.integers(2**63))
+        if exact is None:
+            state, weighting = setup.first.draw(random, sizes[number]), None
+        else:
+            state, weights = setup.first.draw_weighted(random, sizes[number])
+            weights[(state > 0).sum(0) <= exact.strings.size] = -np.inf
+            weighting = exact.weighting(weights, random)
+        arguments = setup.walk, state, weighting, steps, int(random.integers(2**63))
         if build is not None:
-            return sizes[number], walk_natively(setup.walk, state, steps, own, build, stop)
+            return sizes[number], walk_natively(*arguments, build, stop)
         with jax.default_device(device):
-            return sizes[number], walk_in_xla(setup.walk, state, steps, own, stop)
+            return sizes[number], walk_in_xla(*arguments, stop)
 
     workers, stop = host.cores() if build is not None else 1, np.zeros(1, np.int64)
     with ThreadPoolExecutor(workers) as pool:
@@ -67,7 +75,7 @@ def _walks(
             stop[0] = 1
 
 
-def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
+def _sums(setup: Setup, probe: OTOC | None, q: int) -> Callable[[Tallies], Sums]:
     """The function from tallies to each quantity's sum over the strings, and that of its square."""
     begins = np.cumsum(setup.walk.counts) - setup.walk.counts
     label = (
@@ -77,7 +85,7 @@ def _sums(setup: Setup, probe: OTOC | None, q: int) -> Any:
     by_level = {site: site.averages() @ by_label for site in set(setup.levels)}
     table = np.concatenate([by_level[site] for site in setup.levels])
 
-    def sums(found: Tallies) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def sums(found: Tallies) -> Sums:
         counted = {
             "occupation": found.sizes.sum(1, keepdims=True) - found.levels[:, begins],
             "right_end": found.right,
@@ -108,6 +116,14 @@ def _records(
         return table
 
     logarithm, relative = means.log_total()
+    times = np.arange(len(logarithm))[:, None]
+    by_chance = (times > 0) | setup.first.is_random
+    reached = by_chance & (setup.arrival <= times)
+    sizes = by_chance & (np.arange(len(setup.sites) + 1) <= reached.sum(1, keepdims=True))
+    possible = {
+        "size_distribution": sizes,
+        "otoc": by_chance if len(setup.walk.probed) else reached,
+    }
     with np.errstate(over="ignore", invalid="ignore"):
         total = np.exp(logarithm)
         records = {"total_weight": total, "log_total_weight": logarithm}
@@ -116,7 +132,9 @@ def _records(
             "log_total_weight": relative,
         }
         for name in names:
-            mean, error, raw = (whole(name, x) for x in means.mean(name))
+            mean, error, raw = (
+                whole(name, x) for x in means.mean(name, possible.get(name, reached))
+            )
             records |= {
                 name: np.where(mean > 0, mean * total[:, None], 0),
                 f"{name}_normalized": mean,
@@ -125,24 +143,22 @@ def _records(
                 name: np.where(raw > 0, raw * total[:, None], 0),
                 f"{name}_normalized": error,
             }
-    records["mean_size"], errors["mean_size"] = (x[:, 0] for x in means.mean("mean_size")[:2])
+    records["mean_size"], errors["mean_size"] = (
+        x[:, 0] for x in means.mean("mean_size", by_chance)[:2]
+    )
     return records, errors
 
 
 def _warn(means: Independent | Populations, records: dict[str, Any]) -> None:
-    if isinstance(means, Populations) and means.effective() < _FEWEST_EFFECTIVE:
-        warnings.warn(
-            f"too few samples count: {means.effective():.1f} of {means.count} populations carry "
-            "the weight, so the echo is likely too low and the errors too small; use more samples",
-            AccuracyWarning,
-            stacklevel=3,
+    if len(times := means.doubtful_times()):
+        warn(
+            f"too few samples count at {len(times)} of the times from {times[0]} to {times[-1]}: "
+            "there the echo is likely too low and all errors too small; use more samples"
         )
     if (abs(records["log_total_weight"]) > 708).any():
-        warnings.warn(
+        warn(
             "the total weight is beyond the range of float64; use log_total_weight and the "
-            "normalized quantities",
-            AccuracyWarning,
-            stacklevel=3,
+            "normalized quantities"
         )
 
 
@@ -218,13 +234,17 @@ def sample_strings(
         ):
             asked = None
     setup = set_up(walked, first, steps, asked)
-    means, ends = Independent() if circuit.noise is None else Populations(), EndPairs()
-    sums, (early, late) = _sums(setup, asked, q), setup.walk.marks
-    with progress_bar(samples, "string", progress) as bar, np.errstate(divide="ignore"):
-        for count, found in _walks(setup, steps, samples, seed):
-            counted = found.sizes.sum(1, keepdims=True)
-            logarithm = np.log(found.survival).cumsum() + np.log(counted[:, 0] / count)
-            means.add(counted, setup.log_total + logarithm, sums(found))
+    sums, (early, late), ends = _sums(setup, asked, q), setup.walk.marks, EndPairs()
+    means, exact = Independent(setup.first.log_total), None
+    if setup.walk.survival is not None:
+        small = SmallStrings(setup.walk, largest_size(setup.walk, steps, samples))
+        exact = ExactPart(small, setup.first.on_small(small), steps)
+        means = Populations(
+            found := exact.tallies(), sums(found), quiet_region=exact.has_quiet_region
+        )
+    with progress_bar(samples, "string", progress) as bar:
+        for count, found in _walks(setup, exact, steps, samples, seed):
+            means.add(found, sums(found))
             if late > early:
                 ends.add(*setup.sites[found.marked])
             bar.update(count)
