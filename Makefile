@@ -61,7 +61,7 @@ notebooks-check: $(VENV)/with-checks
 lock: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		$(addprefix --extra ,cuda12 notebooks test benchmarks checks docs gpu-compiler) \
+		$(addprefix --extra ,cuda12 qiskit cirq stim notebooks test benchmarks checks docs gpu-compiler) \
 		pyproject.toml -o requirements.lock
 
 $(VENV)/installed: $(SOURCES)

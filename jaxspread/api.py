@@ -4,6 +4,8 @@ from . import gates, plot
 from .checks import AccuracyWarning
 from .circuits.chips import from_coupling_map, heavy_hex, sycamore
 from .circuits.circuit import Circuit
+from .circuits.damping import AmplitudeDamping
+from .circuits.imported import ImportedCircuit
 from .circuits.lattices import all_to_all, brickwork, grid, staircase
 from .circuits.noise import Depolarizing, PauliChannel
 from .ensembles.base import Ensemble
@@ -15,6 +17,7 @@ from .ensembles.haar import Haar
 from .ensembles.invariant import Coefficients, Moments, UnitaryInvariant
 from .ensembles.mixture import Mixture
 from .ensembles.moments import FromMoments
+from .ensembles.noisy import Noisy
 from .ensembles.poisson import Poisson
 from .ensembles.single_site import SiteGate
 from .ensembles.spectrum import FixedSpectrum
@@ -41,6 +44,9 @@ from .front.rare import entanglement_velocity, front_rate, membrane_tension
 from .front.relaxation import measured_decay, relaxation_time, singular_values
 from .front.transport import butterfly_velocity, diffusion_constant, front_transport
 from .front.wall import DomainWall, domain_wall
+from .importing.source import from_circuit
+from .losses.moments import loss_moments
+from .losses.result import LossMoments
 from .methods.base import Method
 from .methods.choice import METHODS
 from .methods.exact.tensor import Weights
@@ -63,7 +69,7 @@ from .observables.operators import (
     TotalWeight,
 )
 from .observables.state_weights import StateWeights
-from .observables.states import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from .observables.states import XEB, AnnealedEntropy, Collision, Fidelity, MeanSquare, Purity
 from .observables.store import Store
 from .paulis.labels import pauli_matrices
 from .paulis.levels import Levels
@@ -80,6 +86,7 @@ from .version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "AmplitudeDamping",
     "AnnealedEntropy",
     "BinaryDistance",
     "Brownian",
@@ -93,6 +100,7 @@ __all__ = [
     "Depolarizing",
     "DomainWall",
     "Ensemble",
+    "Fidelity",
     "FixedSpectrum",
     "FormDistance",
     "FromBinaryTransition",
@@ -100,16 +108,19 @@ __all__ = [
     "FromSamples",
     "GateSet",
     "Haar",
+    "ImportedCircuit",
     "LeftEnd",
     "Levels",
     "LocalTwirl",
     "LogTotalWeight",
+    "LossMoments",
     "METHODS",
     "MatrixProduct",
     "MeanSquare",
     "Method",
     "Mixture",
     "Moments",
+    "Noisy",
     "Normalized",
     "OTOC",
     "Observable",
@@ -153,6 +164,7 @@ __all__ = [
     "entanglement_velocity",
     "evolve",
     "export",
+    "from_circuit",
     "from_coupling_map",
     "front_otoc",
     "front_rate",
@@ -163,6 +175,7 @@ __all__ = [
     "heavy_hex",
     "large_q_limit",
     "load",
+    "loss_moments",
     "measured_decay",
     "membrane_tension",
     "nearest_unitary",

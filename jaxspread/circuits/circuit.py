@@ -1,14 +1,15 @@
 """Layers of gates that repeat."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
 from ..checks import enforce, integer, is_traced
-from ..ensembles.adjoint import Adjoint
+from ..ensembles.adjoint import on_states
 from ..ensembles.base import Ensemble, as_ensemble
 from ..ensembles.single_site import as_site_gates
 from ..paulis.sites import SiteNames
@@ -130,22 +131,57 @@ class Circuit(eqx.Module):
     @property
     def is_pauli_symmetric(self) -> bool:
         """Whether weights alone are exact, with no cross terms."""
-        return all(gates.is_pauli_symmetric for gates in self.ensembles)
+        unital = self.noise is None or self.noise.is_unital
+        return unital and all(gates.is_pauli_symmetric for gates in self.ensembles)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether weight is lost, to ``noise`` or to that of some gates."""
+        return self.noise is not None or any(gates.is_noisy for gates in self.ensembles)
+
+    @property
+    def is_unital(self) -> bool:
+        """Whether the identity stays apart from all other strings, as it does without damping."""
+        return all(part.is_unital for part in (*self.ensembles, self.noise) if part is not None)
+
+    @property
+    def operator_sites(self) -> SiteNames:
+        """The names that the operator at the start of a run may use."""
+        return self.site_names
+
+    def whole(self, steps: int | None) -> int:
+        """``steps``, checked. Only an imported circuit has an end, which None stands for."""
+        if steps is None:
+            raise ValueError("this circuit repeats for ever, so give steps, the number of layers")
+        return integer("steps", steps, 0)
 
     def with_parts(self, ensembles: Sequence[Ensemble], noise: Noise | None) -> "Circuit":
         """The same wiring with other gates and noise."""
-        parts = tuple(ensembles), noise
-        return eqx.tree_at(
-            lambda c: (c.ensembles, c.noise), self, parts, is_leaf=lambda x: x is None
-        )
+        return self._changed(ensembles=tuple(ensembles), noise=noise)
+
+    def _changed(self, **fields: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
 
     def on_states(self) -> "Circuit":
         """The circuit that carries the weights of a state: each gate is replaced by its adjoint."""
-        return self.with_parts([Adjoint(gates) for gates in self.ensembles], self.noise)
+        return self.with_parts(
+            list(map(on_states, self.ensembles)), self.noise and self.noise.on_states()
+        )
+
+    def on_one_copy(self) -> "Circuit":
+        """The circuit with noise on the first copy alone, for overlaps with the ideal state."""
+        gates = [gates.on_one_copy() for gates in self.ensembles]
+        return self.with_parts(gates, self.noise and self.noise.on_one_copy())
 
     def checked(self) -> "Circuit":
         """This circuit, with traced parameters checked when they get their values."""
-        parts = [part for part in (*self.ensembles, self.noise) if part]
+        parts = [
+            part
+            for part in (*self.ensembles, self.noise)
+            if part and not getattr(part, "is_fixed", False)
+        ]
         for part in parts:
             require_precision(part)
         problems = [p for gates in filter(is_traced, self.ensembles) for p in gates.all_problems()]

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays import Values, constant_in, namespace
+from ..arrays import Values, constant_in, matmul, namespace
 from ..checks import on_host
 from ..devices import prefers_host
 from ..ensembles.base import Ensemble, average_over_levels
+from ..ensembles.blocks import Block, stacked_blocks
 from ..paulis.levels import Levels, Row
 from .circuit import Circuit
+from .damping import AmplitudeDamping
 
 
 class Placed(NamedTuple):
@@ -35,6 +37,8 @@ class Placed(NamedTuple):
 
 def _family(gates: Ensemble) -> Any:
     """Equal for ensembles that differ only in the values of their arrays."""
+    if isinstance(gates, Block):
+        return Block
     leaves, structure = jax.tree.flatten(gates)
     return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves)
 
@@ -57,7 +61,7 @@ class Matrices:
 
     def __init__(self, circuit: Circuit, *, traced: bool = False) -> None:
         self.circuit = circuit
-        self.traced = traced
+        self.traced, self._noisy = traced, circuit.is_noisy
         self.xp: Any = jnp if self.traced else np
         self.rows = 1 if circuit.noise is None else circuit.noise.rows(circuit.q)
         families: dict[Any, list[int]] = {}
@@ -108,11 +112,23 @@ class Matrices:
         counts = [site.count for site in levels]
         if index is None:
             matrices = np.tile(np.eye(math.prod(counts)), (len(gates), 1, 1))
+        elif isinstance(self.circuit.ensembles[index], Block):
+            blocks: list[Any] = [self.circuit.ensembles[gate.ensemble or 0] for gate in gates]
+            matrices = stacked_blocks(blocks, levels, getattr(self.circuit, "marks", None))
         else:
             picks = np.array([self._place[gate.ensemble or 0][1] for gate in gates])
             matrices = self._transitions(self._place[index][0], levels)[picks]
-        if self.circuit.noise is not None and gates[0].rows:
-            rows = np.array([gate.rows for gate in gates]).T
+        noise, rows = self.circuit.noise, np.array([gate.rows for gate in gates]).T
+        if isinstance(noise, AmplitudeDamping) and len(rows):
+            noise = noise if self.traced else on_host(noise)
+            each = [noise.on_levels(x)[row] for x, row in zip(levels, rows, strict=True)]
+            both = (
+                each[0]
+                if len(each) == 1
+                else each[0][:, :, None, :, None] * each[1][:, None, :, None]
+            )
+            matrices = matmul(matrices, both.reshape(matrices.shape))
+        elif noise is not None and len(rows):
             factors = [self.damping(x)[row] for x, row in zip(levels, rows, strict=True)]
             both = factors[0] if len(levels) == 1 else factors[0][:, :, None] * factors[1][:, None]
             matrices = matrices * both.reshape(len(gates), 1, -1)
@@ -135,7 +151,7 @@ class Matrices:
         for members in groups:
             matrices = self._alike(members).astype(dtype)
             crossed = any(site.has_cross for site in members[0].levels)
-            conserving = self.circuit.noise is None and not crossed
+            conserving = not self._noisy and not crossed
             parts.append((_balanced(matrices) if conserving else matrices).ravel())
         return self.xp.concatenate(parts)
 

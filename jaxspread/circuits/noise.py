@@ -1,7 +1,7 @@
-"""Single-site Pauli noise, applied to every site after each layer."""
+"""Single-site noise, applied to every site after each layer."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from ..precision import KeepsPrecision
 
 class Noise(KeepsPrecision):
     """A channel that multiplies each Pauli operator by a number, and its weight by the square."""
+
+    is_unital: ClassVar[bool] = True
 
     def fidelities(self, q: int) -> Array:
         """The factor on each label's operator: shape ``(1, q^2)``, or ``(sites, q^2)``."""
@@ -66,6 +68,14 @@ class Noise(KeepsPrecision):
         if levels.count == 1:
             return levels
         return levels | Levels.full(levels.q)
+
+    def on_states(self) -> "Noise":
+        """The channel as it acts on a state."""
+        return self
+
+    def on_one_copy(self) -> "Noise":
+        """The channel on the first of the two copies alone."""
+        return OnOneCopy(self)
 
     def __check_init__(self) -> None:
         if not is_traced(self):

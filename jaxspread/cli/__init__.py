@@ -13,16 +13,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..version import __version__
-from .commands import Evolve, Front, Info, Optimize, Sample, Selftest, Sweep, Validate
+from .commands import Evolve, Front, Info, Loss, Optimize, Sample, Selftest, Sweep, Validate
 
 COMMANDS = {
     c.__name__.lower(): c
-    for c in (Evolve, Sample, Validate, Front, Sweep, Optimize, Info, Selftest)
+    for c in (Evolve, Sample, Loss, Validate, Front, Sweep, Optimize, Info, Selftest)
 }
 
 
 # The module with each command's function run_<name>. It is imported only when that runs.
-_MODULES = {"evolve": "runs", "validate": "runs", "sample": "sampled", "front": "front"}
+_MODULES = {
+    "evolve": "runs",
+    "validate": "runs",
+    "sample": "sampled",
+    "front": "front",
+    "loss": "loss",
+}
 _MODULES |= {"sweep": "searches", "optimize": "searches", "info": "machine", "selftest": "machine"}
 
 
@@ -47,7 +53,7 @@ def _parse(arguments: Sequence[str]) -> Any:
     if name not in COMMANDS:
         raise ValueError(f"unknown command {name!r}; the commands are {', '.join(COMMANDS)}")
     # An operator such as -iXZ, or the state -+, would pass for a flag.
-    for flag in ("--operator", "--mean-square", "--state"):
+    for flag in ("--operator", "--mean-square", "--state", "--observable"):
         k = options.index(flag) if flag in options[:-1] else None
         if k is not None and re.match(r"-[^-]|-[-+01rl?]*$", options[k + 1]):
             options[k : k + 2] = [f"{flag}={options[k + 1]}"]
@@ -112,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, MemoryError, ArithmeticError, OSError) as error:
+    except (ValueError, MemoryError, ArithmeticError, OSError, ImportError) as error:
         print(
             f"jaxspread: error: {' '.join(str(error).split()) or type(error).__name__}",
             file=sys.stderr,

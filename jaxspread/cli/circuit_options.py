@@ -1,15 +1,20 @@
 """The circuit and the start that some flags describe."""
 
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..circuits.chips import from_coupling_map, heavy_hex, sycamore
 from ..circuits.circuit import Circuit
+from ..circuits.damping import AmplitudeDamping
+from ..circuits.imported import ImportedCircuit
 from ..circuits.lattices import all_to_all, brickwork, grid, staircase
 from ..circuits.noise import Depolarizing
+from ..ensembles.noisy import Noisy
 from ..files.edge_files import read_edges
+from ..importing.source import from_circuit
 from ..starts.product_state import ProductState
 from .gate_options import build_gates
 from .options import CircuitOptions
@@ -23,8 +28,43 @@ _TAKES = {
 }
 
 
+def _imported(flags: CircuitOptions, path: Path) -> Circuit:
+    lattice = (
+        "sites",
+        "grid",
+        "boundary",
+        "noise",
+        "lattice",
+        "heavy_hex",
+        "edges",
+        "damping",
+        "gate_error",
+    )
+    given = vars(flags.gates) | {name: getattr(flags, name) for name in lattice}
+    given |= {"twirl": None, "start": None if flags.start == "odd" else flags.start}
+    if extra := [name.replace("_", "-") for name, value in given.items() if value is not None]:
+        raise ValueError(
+            f"the file of --circuit has all the gates and the noise; leave --{extra[0]} out"
+        )
+    return from_circuit(path, None if flags.gates.twirl == "none" else flags.gates.twirl)
+
+
+def steps_of(flags: CircuitOptions) -> int | None:
+    """None stands for the whole of an imported circuit."""
+    return 10 if flags.steps is None and flags.circuit is None else flags.steps
+
+
+def heading(start: Any, circuit: Circuit) -> str:
+    """The first line of a command's output."""
+    if isinstance(circuit, ImportedCircuit):
+        return f"{start} through the {repr(circuit).replace('Imported', 'imported', 1)}"
+    return f"{start} under {circuit.ensembles[0]!r}"
+
+
 def build_circuit(flags: CircuitOptions) -> Circuit:
     """It refuses flags that the lattice would ignore."""
+    if flags.circuit is not None:
+        return _imported(flags, flags.circuit)
     chosen = [name for name in ("lattice", "grid", "heavy_hex", "edges") if getattr(flags, name)]
     named = [f"--{name.replace('_', '-')}" for name in chosen]
     if len(chosen) > 1:
@@ -43,6 +83,13 @@ def build_circuit(flags: CircuitOptions) -> Circuit:
         build_gates(flags.gates),
         None if flags.noise is None else Depolarizing(flags.noise),
     )
+    if flags.damping is not None:
+        if noise is not None:
+            raise ValueError(
+                "a circuit has one channel after each layer; give --noise or --damping"
+            )
+        noise = AmplitudeDamping(flags.damping)
+    gates = gates if flags.gate_error is None else Noisy(gates, flags.gate_error)
     sites = 12 if flags.sites is None else flags.sites
     if flags.grid:
         return grid(gates, flags.grid, flags.boundary or "open", noise=noise)
@@ -67,6 +114,7 @@ def build_start(flags: CircuitOptions, circuit: Circuit) -> Any:
             )
         return ProductState(flags.state)
     middle = np.ravel_multi_index([side // 2 for side in circuit.shape], circuit.shape)
+    middle = circuit.qubits[len(circuit.qubits) // 2] if circuit.absent else middle
     if circuit.positions is not None:
         positions = np.array(circuit.positions)[circuit.qubits]
         middle = circuit.qubits[np.linalg.norm(positions - positions.mean(0), axis=1).argmin()]

@@ -4,14 +4,24 @@ import dataclasses
 from pathlib import Path
 from typing import Literal
 
-from .options import CircuitOptions, GateOptions, Outputs
+from .options import CircuitOptions, GateOptions, Outputs, QuantityOptions
 
 Precision = Literal["float64", "float32"]
 Kernel = Literal["auto", "native", "xla"]
 Quantity = Literal[
-    "butterfly_velocity", "diffusion_constant", "relaxation_time", "mean_depth", "mean_delta"
+    "butterfly_velocity",
+    "diffusion_constant",
+    "relaxation_time",
+    "mean_depth",
+    "mean_delta",
+    "front_rate",
+    "membrane_tension",
+    "entanglement_velocity",
+    "decay_time",
+    "spectral_gap",
+    "design_error",
 ]
-Moment = Literal["purity", "cuts", "entropy", "collision", "xeb", "shadow", "charge"]
+Moment = Literal["purity", "cuts", "entropy", "collision", "xeb", "shadow", "charge", "fidelity"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,11 +139,13 @@ class Front:
     """cpu, gpu or gpu:N."""
     json: bool = False
     """Print JSON in place of the table."""
+    velocity: tuple[float, ...] = ()
+    """Also print v_E, and the rate of rare fronts and the membrane tension at these velocities."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """Evaluate front quantities over a grid of parameters.
+    """Evaluate rates and front quantities over a grid of parameters.
 
     Each parameter takes FIRST:LAST:COUNT or a list with commas. The parameters select the
     ensemble. A sweep with --out FILE.nc saves as it goes, and resumes from that file.
@@ -143,6 +155,8 @@ class Sweep:
     jaxspread sweep --alpha 0:1:21 --gradient --out sweep.nc --plot sweep.png
 
     jaxspread sweep --theta 0.2:1.2:6 --phi 0,0.5 --quantity diffusion_constant --out fsim.csv
+
+    jaxspread sweep --alpha 0:0.9:10 --quantity membrane_tension spectral_gap --velocity 0.1
     """
 
     files: Outputs
@@ -177,6 +191,7 @@ class Sweep:
     """With --zz: exp(i(zi ZI + zz ZZ)) in a random symplectic basis."""
     zz: str | None = None
     """See --zi."""
+    arguments: QuantityOptions = QuantityOptions()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,6 +230,39 @@ class Optimize:
     """Order of the hierarchy; even (by cost if left out)."""
     json: bool = False
     """Print JSON."""
+    arguments: QuantityOptions = QuantityOptions()
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Print the mean and the variance of a loss over the parameters of a circuit's file.
+
+    The parameters are the inputs of an OpenQASM 3 file.
+
+    Example:
+
+    jaxspread loss --circuit ansatz.qasm --observable 'Z0 Z1' --gradients --plot plateau.png
+    """
+
+    circuit: Path
+    """An OpenQASM or Stim file."""
+    observable: str
+    """A Pauli string such as 'Z0 Z1', or a sum such as 'Z0 + 0.5 X1'."""
+    files: Outputs
+    state: str = "0"
+    """The first state: one of 0 1 + - r l ? for all qubits, or one for each."""
+    gradients: bool = False
+    """Also the variance of the derivative by each parameter."""
+    method: Literal["auto", "exact", "mps", "sampling"] = "auto"
+    """auto is exact if that fits in memory."""
+    bond: int | None = None
+    """The bond dimension of mps (as large as it takes, up to 96, if left out)."""
+    samples: int | None = None
+    """The paths of sampling (100,000 if left out)."""
+    seed: int = 0
+    """For the random numbers."""
+    twirl: Literal["pauli"] | None = None
+    """Random Paulis around each gate."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,6 +63,20 @@ class Outputs:
 
 
 @dataclasses.dataclass(frozen=True)
+class QuantityOptions:
+    """What some quantities need besides the gates."""
+
+    velocity: float = 0.0
+    """For front_rate and membrane_tension."""
+    sites: int = 12
+    """The length of the brickwork for decay_time, spectral_gap and design_error."""
+    boundary: Literal["periodic", "open"] = "periodic"
+    """For spectral_gap and design_error."""
+    layers: int = 10
+    """The depth for design_error."""
+
+
+@dataclasses.dataclass(frozen=True)
 class CircuitOptions:
     """A circuit, and what goes through it."""
 
@@ -72,8 +86,8 @@ class CircuitOptions:
     """Number of sites (12 if left out)."""
     grid: tuple[int, int] | None = None
     """Rows and columns of a grid, in place of a chain."""
-    steps: int = 10
-    """Number of layers."""
+    steps: int | None = None
+    """Number of layers (10 if left out, or all those of --circuit)."""
     boundary: Literal["periodic", "open"] | None = None
     """By default a chain is periodic and a grid is open."""
     start: Literal["odd", "even"] = "odd"
@@ -94,3 +108,9 @@ class CircuitOptions:
     """A coupling map: a file with two site numbers on each line, or JSON; - for a pipe."""
     state: str | None = None
     """Start from a product state: one of 0 1 + - r l ? for all sites, or one for each."""
+    circuit: Path | None = None
+    """An OpenQASM or Stim file, in place of the lattice and the gates. It takes --twirl pauli."""
+    damping: float | None = None
+    """Amplitude damping on each qubit after each layer, in place of --noise."""
+    gate_error: float | None = None
+    """Probability of a two-site depolarizing error after each gate."""

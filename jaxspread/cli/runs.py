@@ -22,10 +22,10 @@ from ..observables.operators import (
     ShadowEigenvalue,
     TotalWeight,
 )
-from ..observables.states import XEB, AnnealedEntropy, Collision, MeanSquare, Purity
+from ..observables.states import XEB, AnnealedEntropy, Collision, Fidelity, MeanSquare, Purity
 from ..studies.validate import validate
 from . import tables
-from .circuit_options import build_circuit, build_start
+from .circuit_options import build_circuit, build_start, heading, steps_of
 from .commands import Evolve, Validate
 from .gate_options import build_gates
 from .outputs import prepared, write
@@ -35,7 +35,7 @@ def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
     """The observables that are printed beside the OTOC, or in its place."""
     names = list(dict.fromkeys(flags.observe))
     if flags.state is not None and not names and not flags.mean_square:
-        names = ["purity", "collision", *["xeb"] * (circuit.noise is not None)]
+        names = ["purity", "collision", *["xeb"] * (circuit.is_noisy)]
     if flags.region is not None and not {"purity", "entropy"} & set(names):
         raise ValueError("--region is for the purity or the entropy of a --state")
     half = circuit.qubits[: len(circuit.qubits) // 2]
@@ -46,6 +46,7 @@ def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
         "entropy": AnnealedEntropy(region),
         "collision": Collision(log=log),
         "xeb": XEB(log=log),
+        "fidelity": Fidelity(log=log),
         "shadow": ShadowEigenvalue(log=log),
         "charge": ChargeWeight(),
     }
@@ -54,7 +55,7 @@ def _moments(flags: Evolve, circuit: Circuit) -> list[Any]:
 
 def _usual(flags: Evolve, circuit: Circuit) -> list[Any]:
     """The observables of an operator that the command always records."""
-    noisy = circuit.noise is not None
+    noisy = circuit.is_noisy
     if flags.state is not None:
         return []
     usual = method_class("compact", circuit).default_observables(noisy=noisy)
@@ -71,7 +72,7 @@ def _usual(flags: Evolve, circuit: Circuit) -> list[Any]:
 def _tables(run: Run, moments: list[str]) -> list[str]:
     found, errors = jax.device_get(run.records), jax.device_get(run.estimates)
     errors = errors or jax.tree.map(np.zeros_like, found)
-    suffix, parts, columns = "_normalized" * (run.circuit.noise is not None), [], {}
+    suffix, parts, columns = "_normalized" * (run.circuit.is_noisy), [], {}
     if "otoc" in found:
         leads = found["total_weight"], found[f"occupation{suffix}"].sum(1)
         titles = {"otoc": "OTOC", f"otoc{suffix}": "OTOC" + " divided by the weight" * bool(suffix)}
@@ -118,11 +119,11 @@ def run_evolve(flags: Evolve) -> None:
         options |= {"kernel": flags.kernel, "devices": _devices(flags), "observe": observe}
         options["every"] = flags.every
         if flags.dry_run:
-            return print(plan(circuit, start, flags.steps, **options))
+            return print(plan(circuit, start, steps_of(flags), **options))
         options |= {"checkpoint": flags.checkpoint, "checkpoint_every": flags.checkpoint_every}
-        run = evolve(circuit, start, flags.steps, progress=None, **options)
+        run = evolve(circuit, start, steps_of(flags), progress=None, **options)
         write(flags.files, run.to_xarray, lambda: plot.overview(run))
-        print(f"{start} under {circuit.ensembles[0]!r}")
+        print(heading(start, circuit))
         printed = list(run)[len(usual) :][: len(moments)]
         print("\n".join(repr(run).splitlines()[:2]), *_tables(run, printed), sep="\n\n")
 

@@ -9,7 +9,9 @@ from jax import Array
 from ..checks import Problem, is_built_in
 from ..paulis.levels import Levels
 from .base import Ensemble
+from .blocks import Block
 from .mixture import Mixture
+from .noisy import Noisy
 
 
 class Adjoint(Ensemble):
@@ -28,6 +30,21 @@ class Adjoint(Ensemble):
     @property
     def is_pauli_symmetric(self) -> bool:
         return self.gates.is_pauli_symmetric
+
+    @property
+    def is_twirled(self) -> bool:
+        return self.gates.is_twirled
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.gates.is_noisy
+
+    @property
+    def is_unital(self) -> bool:
+        return self.gates.is_unital
+
+    def on_one_copy(self) -> Ensemble:
+        return Adjoint(self.gates.on_one_copy()) if self.is_noisy else self
 
     def problems(self) -> list[Problem]:
         return []  # The circuit that it came from has checked them.
@@ -52,6 +69,17 @@ class Adjoint(Ensemble):
 
 
 def _has_built_in_levels(gates: Ensemble) -> bool:
+    if isinstance(gates, Noisy):
+        return _has_built_in_levels(gates.gates)
+    if isinstance(gates, Block):  # Its levels come from its numbers, which are not symmetric.
+        raise ValueError(
+            "a block of an imported circuit cannot be mixed or wrapped in a run from a state"
+        )
     if isinstance(gates, Mixture):
         return all(map(_has_built_in_levels, gates.ensembles))
     return is_built_in(type(gates).levels_read) and is_built_in(type(gates).levels_after)
+
+
+def on_states(gates: Ensemble) -> Ensemble:
+    """The gates that carry the weights of a state."""
+    return gates.on_states() if isinstance(gates, Block) else Adjoint(gates)

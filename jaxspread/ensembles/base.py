@@ -36,6 +36,7 @@ class Ensemble(KeepsPrecision):
 
     q: eqx.AbstractVar[int]
     legs: ClassVar[int] = 2
+    is_fixed: ClassVar[bool] = False  # Whether its numbers are NumPy's, and were checked before.
 
     @abc.abstractmethod
     def transition(self) -> Float[Array, "q4 q4"]:
@@ -77,6 +78,20 @@ class Ensemble(KeepsPrecision):
     def is_pauli_symmetric(self) -> bool:
         """Whether weights alone are exact. It is assumed unless a user's class has `two_copy`."""
         return is_built_in(type(self).two_copy)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the gate has noise of its own, so that it loses weight."""
+        return False
+
+    @property
+    def is_unital(self) -> bool:
+        """Whether it keeps the identity apart from all other strings, as all but damping does."""
+        return True
+
+    def on_one_copy(self) -> "Ensemble":
+        """The gate with its noise on the first of the two copies alone."""
+        return self
 
     def cross_after(self, levels: Levels) -> Levels:
         """Levels that hold exactly what becomes of a site that has cross terms."""
@@ -154,7 +169,7 @@ class Ensemble(KeepsPrecision):
 
     def __check_init__(self) -> None:
         integer("q", self.q, 2)
-        if not is_traced(self):
+        if not self.is_fixed and not is_traced(self):
             with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
                 enforce(None, self.all_problems())
 
@@ -177,6 +192,8 @@ def remembered_needs(gates: Ensemble) -> Needs:
             built_in(x) for x in inner if isinstance(x, Ensemble) and x is not part
         )
 
+    if gates.is_fixed:
+        return gates.needs
     if not built_in(gates):
         return functools.cache(gates.needs)
     bare = eqx.filter(gates, eqx.is_array, inverse=True)
@@ -213,7 +230,15 @@ def require_weights(gates: Ensemble, who: str) -> None:
         raise ValueError(
             f"{who} follows weights as probabilities, but {type(gates).__name__} has no Pauli "
             "symmetry, so cross terms of either sign feed them; use evolve"
+            + ", or import the circuit with twirl='pauli'"
+            * gates.is_fixed
         )
+
+
+def require_noiseless(gates: Ensemble, who: str) -> None:
+    """Refuse gates that lose weight."""
+    if gates.is_noisy:
+        raise ValueError(f"{who} is for gates with no noise; leave Noisy out, or use evolve")
 
 
 def require_qubits(gates: Ensemble) -> None:

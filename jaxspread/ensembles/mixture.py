@@ -104,6 +104,18 @@ class Mixture(Ensemble):
     def is_pauli_symmetric(self) -> bool:
         return all(gates.is_pauli_symmetric for gates in self.ensembles)
 
+    @property
+    def is_noisy(self) -> bool:
+        return any(gates.is_noisy for gates in self.ensembles)
+
+    @property
+    def is_unital(self) -> bool:
+        return all(gates.is_unital for gates in self.ensembles)
+
+    def on_one_copy(self) -> Ensemble:
+        parts = [gates.on_one_copy() for gates in self.ensembles]
+        return Mixture(parts, self.weights) if self.is_noisy else self
+
     def needs(self, *levels: Levels) -> tuple[tuple[Levels, ...], tuple[Levels, ...]]:
         reads, afters = zip(*(gates.needs(*levels) for gates in self.ensembles), strict=True)
         return joined(*reads), joined(*afters)

@@ -23,8 +23,10 @@ from ..tracing import tracing_of
 
 def _read_start(operator: Any, circuit: Circuit) -> Start:
     sites, q = circuit.sites, circuit.q
+    if isinstance(operator, Operator):
+        return operator
     if not isinstance(operator, ProductState | Earlier):
-        strings, coefficients = parse_terms(operator, sites, q, circuit.site_names)
+        strings, coefficients = parse_terms(operator, sites, q, circuit.operator_sites)
         weights, amplitudes = normalise(coefficients)
         crossed = None if circuit.is_pauli_symmetric else amplitudes
         return Operator(weights, strings, sites, q, crossed)
@@ -50,7 +52,7 @@ def _earlier_devices(weights: Earlier) -> list[Device] | None:
 
 
 def _default_observables(circuit: Circuit, start: Start, method: str) -> list[Observable]:
-    noisy = circuit.noise is not None
+    noisy = circuit.is_noisy
     if isinstance(start, ProductState | StateWeights):
         half = circuit.qubits[: len(circuit.qubits) // 2]
         return [Purity(half), Collision(), *[XEB()] * noisy]
@@ -86,7 +88,7 @@ def read_problem(
     return Problem(
         circuit=circuit,
         start=start,
-        steps=integer("steps", steps, 0),
+        steps=circuit.whole(steps),
         every=integer("every", every, 1),
         method=method,
         observables=observables,

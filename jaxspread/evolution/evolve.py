@@ -21,7 +21,7 @@ from .result import Run
 def evolve(
     circuit: Circuit,
     operator: Any,
-    steps: int,
+    steps: int | None = None,
     *,
     method: str = "auto",
     bond: int | None = None,
@@ -40,7 +40,7 @@ def evolve(
         circuit: From `brickwork`, `grid`, another lattice or `Circuit`.
         operator: Text ("X3 Z4", "IXZI"), a mapping from text to coefficients, a `ProductState`,
             or the weights of an earlier run, which then goes on with its next layer.
-        steps: The number of layers.
+        steps: The number of layers. For a circuit from `from_circuit`, all of them by default.
         method: "dense" keeps all q^(2L) weights. "compact" keeps the fewest numbers that give the
             same weights exactly, and is what "auto" takes. "binary" is the projected process, an
             approximation. "mps" truncates, reaches thousands of sites, and gives ``run.errors``.

@@ -7,13 +7,13 @@ weights (the XEB under noise) or another metric (a shadow eigenvalue beside othe
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import warn
 from ..circuits.circuit import Circuit
-from ..circuits.noise import OnOneCopy
 from ..circuits.reach import lasting_levels, levels_at
 from ..methods.base import Outcome
 from ..methods.choice import METHODS
@@ -22,7 +22,7 @@ from ..observables import operators as built_in
 from ..observables.base import Observables, innermost
 from ..observables.operators import ShadowEigenvalue
 from ..observables.state_weights import StateWeights, WithoutAbsent, state_weights
-from ..observables.states import XEB, Collision, Purity, StateObservable
+from ..observables.states import XEB, Collision, Fidelity, Purity, StateObservable
 from ..paulis.levels import Levels, Row, joined
 from ..starts.product_state import ProductState
 from ..starts.terms import Operator, Product
@@ -61,7 +61,7 @@ class Parts(NamedTuple):
 
 def _check_range(name: str, observable: Any, record: Any) -> None:
     observable = observable.observable if isinstance(observable, WithoutAbsent) else observable
-    if not isinstance(observable, Purity | Collision | ShadowEigenvalue):
+    if not isinstance(observable, Purity | Collision | ShadowEigenvalue | Fidelity):
         return
     size = abs(np.asarray(record))
     vanishes = not isinstance(observable, XEB) and (size < np.finfo(size.dtype).tiny).any()
@@ -72,7 +72,7 @@ def _check_range(name: str, observable: Any, record: Any) -> None:
         )
 
 
-def _split(observables: Observables, kind: type) -> tuple[Observables, Observables]:
+def _split(observables: Observables, kind: type | UnionType) -> tuple[Observables, Observables]:
     """The observables that are not of one kind, and those that are."""
     chosen = {name: x for name, x in observables.items() if isinstance(innermost(x), kind)}
     return {name: x for name, x in observables.items() if name not in chosen}, chosen
@@ -114,7 +114,9 @@ def _first_weights(problem: Problem, forward: Circuit) -> tuple[Product, Known]:
     """
     (asked, whole), sites, q = _asked(problem), forward.sites, forward.q
     cross = [site.has_cross for site in asked]
-    start = problem.start.to_product(sites, q, cross, forward.absent)
+    start = problem.start.to_product(sites, q, cross, forward.absent).with_room(
+        forward.qubits * (not forward.is_unital)
+    )
     if problem.method == "binary":
         return start, (None,) * sites
     own, levels = lasting_levels(forward, start.levels), list(start.levels)
@@ -148,14 +150,14 @@ def _state_parts(problem: Problem) -> Parts:
             name: WithoutAbsent(x, circuit.absent) for name, x in problem.observables.items()
         }
         problem = dataclasses.replace(problem, observables=wrapped)
-    others, xeb = _split(problem.observables, XEB)
+    others, xeb = _split(problem.observables, XEB | Fidelity)
     if isinstance(start, ProductState):
-        (first, known), noisy = _first_weights(problem, forward), circuit.noise is not None
+        (first, known), noisy = _first_weights(problem, forward), circuit.is_noisy
         ideal = first
     else:
         first, known = start.inner, _still_known(problem, start)
         noisy, ideal = (
-            start.noisy or circuit.noise is not None,
+            start.noisy or circuit.is_noisy,
             start.ideal if start.noisy else first,
         )
     main = dataclasses.replace(problem, circuit=forward, start=first, small_strings_lead=True)
@@ -163,10 +165,12 @@ def _state_parts(problem: Problem) -> Parts:
     if xeb and noisy:
         if ideal is None:
             raise ValueError(
-                "the XEB cannot begin after noise has acted; observe it from the start"
+                "the XEB and the fidelity cannot begin after noise has acted; observe them from "
+                "the start"
             )
-        overlaps = forward.with_parts(forward.ensembles, circuit.noise and OnOneCopy(circuit.noise))
-        side = dataclasses.replace(main, circuit=overlaps, start=ideal, observables=xeb)
+        side = dataclasses.replace(
+            main, circuit=forward.on_one_copy(), start=ideal, observables=xeb
+        )
         problems = [dataclasses.replace(main, observables=others), side]
     return Parts(problems, functools.partial(state_weights, known, noisy, circuit.absent))
 

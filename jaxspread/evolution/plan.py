@@ -78,7 +78,7 @@ def placed(problem: Problem) -> Work:
 def plan(
     circuit: Circuit,
     operator: Any,
-    steps: int,
+    steps: int | None = None,
     *,
     method: str = "auto",
     observe: Any = None,

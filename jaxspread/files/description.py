@@ -11,6 +11,11 @@ import numpy as np
 
 from ..checks import is_built_in
 from ..circuits.circuit import AllToAll, Circuit
+from ..circuits.imported import ImportedCircuit
+from ..ensembles.operations import Operation
+
+_CIRCUITS = {kind.__name__: kind for kind in (Circuit, AllToAll, ImportedCircuit)}
+_NAMES = "absent", "coordinates", "parameters", "notes", "angles", "declared"
 
 
 def describe(value: Any) -> Any:
@@ -64,12 +69,14 @@ def rebuild(data: Any, known: Mapping[str, Any]) -> Any:
     if kind == "complex":
         return np.array(data["real"]) + 1j * np.array(data["imag"])
     fields = {key: rebuild(item, known) for key, item in data.items() if key != "type"}
-    if kind in ("Circuit", "AllToAll"):
+    if kind in _CIRCUITS:
         layers = [[(fields["ensembles"][k], *at) for k, *at in row] for row in fields["bonds"]]
         layout = fields["noise"], fields["shape"], fields.get("positions")
-        names = {key: fields[key] for key in ("absent", "coordinates") if key in fields}
-        made = Circuit if kind == "Circuit" else AllToAll
-        return made(fields["sites"], layers, *layout, **names)
+        return _CIRCUITS[kind](
+            fields["sites"], layers, *layout, **{k: fields[k] for k in _NAMES if k in fields}
+        )
+    if kind == "Operation":
+        return Operation(**fields)
     if kind == "function" and "code" not in data and data["name"] in known:
         function = known[data["name"]]
         if "keywords" not in data:

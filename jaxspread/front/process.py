@@ -12,7 +12,7 @@ from jax import Array
 
 from ..arrays import matmul, namespace
 from ..checks import choice
-from ..ensembles.base import Ensemble, as_ensemble, require_weights
+from ..ensembles.base import Ensemble, as_ensemble, require_noiseless, require_weights
 from ..ensembles.binary import FromBinaryTransition
 from ..paulis.levels import Levels
 
@@ -29,6 +29,7 @@ def front_ensemble(gates: Any, q: int | None = None) -> Ensemble:
     if gates.q != (q or gates.q):
         raise ValueError(f"the gates have q = {gates.q}, but q = {q} was given; leave q out")
     require_weights(gates, "the front theory")
+    require_noiseless(gates, "the front theory")
     return gates.checked()
 
 

@@ -17,6 +17,7 @@ from ..checks import choice, enforce, is_traced, not_finite, on_host, parameter
 from ..devices import prefers_host
 from ..paulis.levels import Levels
 from ..precision import default_float
+from ..threads import one_blas_thread
 from .convergence import is_slow, warn_if_slow
 from .process import (
     cannot_grow,
@@ -56,6 +57,7 @@ class _Answer(NamedTuple):
     slow: Values
 
 
+@one_blas_thread()
 def _on_host(question: _Question, transition: Values, velocities: Values) -> _Answer:
     (levels, order, low, high), dtype = question, transition.dtype
     rates, velocities = rates_of(np.asarray(transition), "right"), np.asarray(velocities, float)

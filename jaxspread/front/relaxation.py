@@ -11,7 +11,7 @@ from jax import Array
 from ..arrays import namespace
 from ..checks import on_host
 from ..devices import prefers_host
-from ..ensembles.base import Ensemble, as_ensemble
+from ..ensembles.base import Ensemble, as_ensemble, require_noiseless
 from ..ensembles.binary import Forgetful
 from ..ensembles.mixture import is_unitary_invariant
 
@@ -59,6 +59,7 @@ def singular_values(gates: Any) -> SingularValues:
 @eqx.filter_jit
 def log_contraction(gates: Any) -> Array:
     """ln lambda_W, where each layer on a ring shrinks the distance from the form by lambda_W."""
+    require_noiseless(gates, "relaxation to a form")
     if isinstance(gates, Forgetful):
         return jnp.array(-jnp.inf)
     if not is_unitary_invariant(gates):

@@ -35,7 +35,7 @@ def describe_start(start: Start) -> dict[str, Any]:
             "time": start.time,
             "sizes": describe(start.values),
             "exponent": int(start.exponent),
-        }
+        } | ({"even": start.even} if start.alike else {})
     if isinstance(start, StateWeights):
         parts = [describe_start(part) for part in (start.inner, start.ideal) if part is not None]
         known = [site and list(site.group) for site in start.known]
@@ -88,16 +88,28 @@ def restore_start(data: dict[str, Any], numbers: np.ndarray | None, q: int) -> A
         return dict(zip(data["weights"], amplitudes, strict=True))
     if "sizes" in data:
         values, exponent = jax.device_put((np.array(data["sizes"]), np.float64(data["exponent"])))
-        return SizeWeights(values=values, exponent=exponent, dimension=q, time=data["time"])
-    if numbers is None:
+        return SizeWeights(
+            values=values,
+            exponent=exponent,
+            dimension=q,
+            time=data["time"],
+            alike="even" in data,
+            even=data.get("even", False),
+        )
+    if numbers is None and "sizes" not in data.get("parts", [{}])[0]:
         raise ValueError(
             "this run began from weights spread over several hosts, which were not saved"
         )
     if "parts" in data:
-        pairs = zip(data["parts"], np.split(numbers, [data["length"]]), strict=False)
+        pairs = zip(
+            data["parts"],
+            [None] * 2 if numbers is None else np.split(numbers, [data["length"]]),
+            strict=False,
+        )
         inner, *ideal = (restore_start(part, values, q) for part, values in pairs)
         known = tuple(group and Levels(q, tuple(group)) for group in data["known"])
         return state_weights(known, data["noisy"], (), inner, *ideal)
+    assert numbers is not None
     if "bonds" in data:
         return restore_chain(data, numbers, q)
     layout = Layout.balanced([Levels(q, tuple(group)) for group in data["levels"]])

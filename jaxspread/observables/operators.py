@@ -228,7 +228,7 @@ def name_observables(observe: Any, circuit: Circuit) -> Observables:
         checked = isinstance(item, Observable)
         named[name] = item._on_lattice(names, circuit.sites, circuit.q) if checked else item
     for name, item in list(named.items()):
-        if isinstance(item, OTOC) and circuit.noise is not None and not item.normalize:
+        if isinstance(item, OTOC) and circuit.is_noisy and not item.normalize:
             named.setdefault(f"{name}_normalized", OTOC(item.probe, normalize=True))
             named.setdefault("total_weight", TotalWeight())
     return named

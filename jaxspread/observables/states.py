@@ -140,6 +140,30 @@ class XEB(Collision):
         return super().__call__(weights) if self.log else self._excess(weights)
 
 
+class Fidelity(StateObservable):
+    """The mean of ``tr(rho_noisy rho_ideal)``, which the XEB is meant to estimate.
+
+    ``log`` gives its natural logarithm. Under noise it shares the XEB's second run.
+
+    >>> pair = js.brickwork(js.Noisy(js.Haar(), 0.15), 2)
+    >>> run = js.evolve(pair, js.ProductState("0"), 1, observe=js.Fidelity())
+    >>> run["fidelity"].round(9).tolist()
+    [1.0, 0.88]
+    """
+
+    log: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, *, log: bool = False, name: str | None = None) -> None:
+        self.log, self.name = bool(log), name or "log_" * bool(log) + "fidelity"
+
+    def levels(self, sites: int, q: int) -> Row:
+        return (Levels.binary(q),) * sites
+
+    def __call__(self, weights: Store) -> Array:
+        return Purity(range(weights.sites), log=self.log)(weights)
+
+
 class MeanSquare(StateObservable):
     """The mean of ``|<O>|^2`` for a Pauli string or a sum of them, with its coefficients as given.
 

@@ -53,14 +53,17 @@ class Operator(eqx.Module):
             levels[site] = Levels.of(self.q, (a if a in labels else None for a in range(length)))
         return tuple(levels)
 
-    def with_cross_terms(self) -> "Operator":
-        """Two copies of the operator, with a term for each pair of its strings."""
+    def with_cross_terms(self, pairs: Sequence[tuple[int, int]] | None = None) -> "Operator":
+        """Two copies of the operator, with a term for each pair of strings, or for ``pairs``."""
         count, q = len(self.strings), self.q
         if count == 1:
             return Operator(self.weights, self.strings, self.sites, q)
         longest = 2 * max(map(len, self.strings))
         require_memory(
-            400 * count**2 * longest * (1 if q == 2 else 2**longest),
+            400
+            * (count**2 if pairs is None else len(pairs))
+            * longest
+            * (1 if q == 2 else 2**longest),
             f"the cross terms of {count:,} strings",
             "use fewer or shorter strings",
         )
@@ -72,9 +75,9 @@ class Operator(eqx.Module):
 
         strings: dict[String, int] = {}
         terms = []
-        for (i, first), (j, second) in itertools.product(
-            enumerate(map(dict, self.strings)), repeat=2
-        ):
+        labels = list(map(dict, self.strings))
+        for i, j in itertools.product(range(count), repeat=2) if pairs is None else pairs:
+            first, second = labels[i], labels[j]
             sites = sorted(first.keys() | second.keys())
             for choice in itertools.product(
                 *(parts(s, first.get(s, 0), second.get(s, 0)) for s in sites)
@@ -100,6 +103,13 @@ class Product(eqx.Module):
     def time(self) -> int:
         """No layer has acted yet."""
         return 0
+
+    def with_room(self, sites: Sequence[int]) -> "Product":
+        """With more than the identity on these sites, since damping makes other strings of it."""
+        levels = list(self.levels)
+        for site in sites:
+            levels[site] |= Levels.binary(levels[site].q)
+        return Product(self.tables, tuple(levels))
 
     def members(self, levels: Sequence[Levels], depth: int) -> np.ndarray:
         """(site, label, level): takes a site's table to other levels that hold its own."""

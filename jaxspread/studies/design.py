@@ -85,7 +85,7 @@ def design_error(circuit: Circuit, steps: int) -> Array:
     [5.666666667, 0.0]
     """
     circuit, steps = as_circuit(circuit).checked(), integer("steps", steps, 0)
-    if circuit.q != 2 or circuit.noise is not None or isinstance(circuit, AllToAll):
+    if circuit.q != 2 or circuit.is_noisy or isinstance(circuit, AllToAll):
         raise ValueError(
             "design_error is for qubits on a fixed lattice with no noise; spectral_gap gives the "
             "rate at which any circuit converges"

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..circuits.lattices import brickwork
 from ..devices import Device, spare_host
 from ..front.convergence import warn_if_slow
 from ..front.process import IX, XI, XX, form_transition, front_ensemble, occupation_rates, rates_of
@@ -33,6 +34,18 @@ def mean_delta(gates: Any, order: int | None = None) -> Array:
     return domain_wall(gates, order).mean_delta
 
 
+def brickwork_gap(gates: Any, sites: int, boundary: str = "periodic") -> Array:
+    """The `spectral_gap` of a brickwork of these gates."""
+    return spectral_gap(brickwork(gates, sites, boundary))
+
+
+def brickwork_design_error(gates: Any, sites: int, steps: int, boundary: str = "periodic") -> Array:
+    """The last `design_error` of a brickwork of these gates."""
+    return design_error(brickwork(gates, sites, boundary), steps)[-1]
+
+
+_ON_CIRCUITS = spectral_gap, design_error, brickwork_gap, brickwork_design_error
+
 QUANTITIES: dict[str, Callable[..., Array]] = {
     function.__name__: function
     for function in (
@@ -45,13 +58,13 @@ QUANTITIES: dict[str, Callable[..., Array]] = {
         membrane_tension,
         entanglement_velocity,
         decay_time,
-        spectral_gap,
-        design_error,
+        *_ON_CIRCUITS,
     )
 }
 
 
-def _takes_order(function: Callable[..., Any]) -> bool:
+def takes_order(function: Callable[..., Any]) -> bool:
+    """Whether a quantity comes from the hierarchy."""
     return "order" in inspect.signature(function).parameters
 
 
@@ -76,7 +89,7 @@ def read_quantity(quantity: Any, order: int | None) -> Quantity:
             f"{function.__name__} needs its {needed[0]}; give "
             f"functools.partial(js.{function.__name__}, {needed[0]}=...)"
         )
-    if order is not None and _takes_order(function):
+    if order is not None and takes_order(function):
         function = functools.partial(function, order=order)
     return function  # pyright: ignore[reportReturnType]
 
@@ -100,7 +113,7 @@ def read_quantities(quantities: Any, order: int | None) -> dict[str, Quantity]:
 
 def host_for(quantities: Iterable[Quantity]) -> Device | None:
     """The `spare_host`, if all these are built-in quantities, which take many tiny steps."""
-    small = set(QUANTITIES.values()) - {spectral_gap, design_error}
+    small = set(QUANTITIES.values()) - set(_ON_CIRCUITS)
     known = all(any(getattr(x, "func", x) is y for y in small) for x in quantities)
     return spare_host() if known else None
 
@@ -113,7 +126,7 @@ def warn_of_slow_points(
     Only gates that move an operator more often than they grow it can converge slowly.
     """
     ordered = [
-        x for x in quantities if _takes_order(x) and getattr(x, "func", x) in QUANTITIES.values()
+        x for x in quantities if takes_order(x) and getattr(x, "func", x) in QUANTITIES.values()
     ]
     if not ordered:
         return

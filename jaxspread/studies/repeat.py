@@ -8,6 +8,7 @@ from ..ensembles.base import Ensemble
 from ..evolution.evolve import evolve
 from ..files import netcdf
 from ..files.description import rebuild
+from ..losses.moments import loss_moments
 from ..methods.archive import restore_start
 from ..methods.sampling.strings import sample_strings
 from ..observables.base import Observable
@@ -42,6 +43,8 @@ def repeat(result: Any) -> Any:
     kind, dtype = dataset.attrs["kind"], float_type(settings.pop("dtype"))
     if kind == "validation":
         return validate(**{"distance": 0} | settings, dtype=dtype)
+    if kind == "loss":
+        return loss_moments(**settings)
     if kind not in ("run", "samples"):
         if settings.get("optimizer"):
             raise ValueError("this search used your own optimiser, which a file does not hold")

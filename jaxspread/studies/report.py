@@ -56,6 +56,9 @@ class Validation(eqx.Module):
         bound = front and front["relaxation_time"]
         rows = [(f"Relaxation to {form_name(self.settings['gates'])}", "")]
         rows += [("bound tau_b", decay_text(bound))] if isinstance(bound, float) else []
+        rows += (
+            [("true decay time", decay_text(found["decay_time"]))] if "decay_time" in found else []
+        )
         fitted = decay_text(found["time"], found["factor_error"])
         rows.append(("measured", fitted if found["layers"] else "reached in one layer"))
         if held := found.get("bound_held"):

@@ -47,12 +47,13 @@ class MeasuredWall(TypedDict):
 
 
 class Relaxation(TypedDict):
-    """The fitted decay towards the gates' form, and its bound if they have one."""
+    """The fitted decay towards the gates' form, and if they have one, its limit and its bound."""
 
     factor: float
     time: float
     layers: int
     factor_error: float
+    decay_time: NotRequired[float]
     bound_factor: NotRequired[float]
     bound_held: NotRequired[list[bool]]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import AccuracyWarning, integer, on_host
 from ..circuits.lattices import brickwork
-from ..ensembles.base import Ensemble, as_ensemble
+from ..ensembles.base import Ensemble, as_ensemble, require_noiseless
 from ..evolution.evolve import evolve
 from ..front.otoc import front_otoc
 from ..front.process import form_transition, rates_of, scrambles
@@ -17,6 +17,7 @@ from ..front.transport import order_for
 from ..observables.operators import OTOC, BinaryDistance, FormDistance
 from ..precision import float_type
 from .far_run import far_run
+from .gap import decay_time
 from .measured_wall import measure_wall
 from .report import Curves, Validation
 from .summary import FrontFigures, Relaxation, Summary
@@ -150,6 +151,7 @@ def validate(
     (True, 3)
     """
     order, dtype = order_for(as_ensemble(gates), order), float_type(dtype)
+    require_noiseless(gates, "validate")
     method = "dense" if gates.is_pauli_symmetric else "compact"
     longest = max(4, int(math.log(_DENSE_ENTRIES + 1, max(gates.q**2, gates.form.count) ** 2)) * 2)
     sites = longest if sites is None else integer("sites", sites, 4)
@@ -205,6 +207,8 @@ def validate(
         far_run=None,
         warnings=notes,
     )
+    if front and front["relaxation_time"] is not None:
+        summary["relaxation"]["decay_time"] = float(decay_time(gates, sites))
     if front and front["wall"] and distance:
         drift = front["butterfly_velocity"][-1], front["diffusion_constant"][-1]
         summary["far_run"], more, cautions = far_run(

@@ -55,9 +55,9 @@ def test_against_exact_runs(name, kernel, monkeypatch):
     if kernel == "xla":
         monkeypatch.setattr(native, "instruction_sets", tuple)
     found = js.sample_strings(circuit, start, 6, 64_000, key=0, probe=probe)
-    for key in exact:  # An outcome that is too rare to be drawn has no error bar.
-        slack = 1e-4 * np.max(exact[key])
-        assert (abs(found[key] - exact[key]) <= 5 * found.errors[key] + slack).all(), key
+    for key in exact:
+        rounding = 1e-12 * np.max(exact[key])
+        assert (abs(found[key] - exact[key]) <= 5 * found.errors[key] + rounding).all(), key
 
 
 def test_two_sigma_covers_95_percent():
@@ -70,11 +70,11 @@ def test_two_sigma_covers_95_percent():
         assert 0.91 < covered < 0.98, name
 
 
-def test_the_echo_of_sycamore_is_good_to_5_percent():
+def test_the_echo_of_sycamore_is_good_to_3_percent():
     chip = js.sycamore(ROOT_ISWAP, js.Depolarizing(0.01))
     runs = [js.sample_strings(chip, "X26", 40, 100_000, key=seed) for seed in range(8)]
     echoes = [run.total_weight[-1] for run in runs]
-    assert np.std(echoes) < 0.05 * np.mean(echoes) > max(run.total_weight_error[-1] for run in runs)
+    assert np.std(echoes) < 0.03 * np.mean(echoes) > max(run.total_weight_error[-1] for run in runs)
 
 
 def test_against_stims_clifford_circuits_on_53_qubits():
@@ -99,7 +99,7 @@ def test_against_stims_clifford_circuits_on_53_qubits():
 
 def test_too_few_samples_warn():
     with pytest.warns(js.AccuracyWarning, match="too few samples count"):
-        js.sample_strings(js.sycamore(ROOT_ISWAP, js.Depolarizing(0.05)), "X26", 40, 300, key=0)
+        js.sample_strings(js.sycamore(ROOT_ISWAP, js.Depolarizing(0.01)), "X26", 60, 300, key=0)
 
 
 def test_it_prints_plots_saves_and_repeats(tmp_path):

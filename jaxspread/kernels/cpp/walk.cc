@@ -27,12 +27,13 @@ struct Table {
   int bits = 1, levels;
   std::vector<Alias> cells;
   std::vector<float> gains;  // The logarithm of each row's sum.
-  bool lossy = false;
+  bool lossy = false, creates;  // It creates if the identity becomes other strings.
 
   Table(const double* matrix, Index first, Index second) : levels(second) {
     const Index size = first * second;
     while (Index{1} << bits < size) ++bits;
     for (Index row = 0; row < size; ++row) add_row(matrix + row * size, size);
+    creates = std::any_of(matrix + 1, matrix + size, [](double chance) { return chance > 0; });
   }
 
   void add_row(const double* chances, Index size) {
@@ -85,8 +86,8 @@ class Population {
     if (walk_.shuffled) return pair_at_random();
     for (Index g = phase ? walk_.ends[phase - 1] : 0; g < walk_.ends[phase]; ++g) {
       const Index *gate = walk_.gates + 3 * g, other = gate[gate[1] >= 0];
-      if (!reached_[gate[0]] && !reached_[other]) continue;
       const Table& table = tables_[gate[2]];
+      if (!reached_[gate[0]] && !reached_[other] && !table.creates) continue;
       std::uint8_t *first = row(gate[0]), *second = gate[1] < 0 ? blank_.data() : row(other);
       for (Index k = 0; table.lossy && k < Index(gains_.size()); ++k) gains_[k] += table.gains[first[k] * table.levels + second[k]];
       loops_.gate(first, second, samples_, table.cells.data(), table.levels, table.bits, generators_);

@@ -61,6 +61,8 @@ class Fusion(NamedTuple):
 def _layers_in_range(problem: Problem, layout: Layout) -> int:
     """Under noise, the layers through which no weight can underflow before it is rescaled."""
     noise = problem.circuit.noise
+    if any(gates.is_noisy for gates in problem.circuit.ensembles):
+        return 1
     if noise is None:
         return _MOST_LAYERS
     if problem.tracing.traced:  # The rate is not known yet.
@@ -97,7 +99,7 @@ def fusion_of(
     one_call = problem.tracing.traced and backend.build and backend.mesh is None
     one_call = one_call and keeps_every_turn(layout, min(problem.steps, _MOST_LAYERS))
     readings = set(map(reading, problem.observables.values()))
-    lossless = problem.circuit.noise is None and layout.diagonal is layout
+    lossless = not problem.circuit.is_noisy and layout.diagonal is layout
     marginals = lossless and readings == {"marginals"}
     if one_call and marginals and not _has_free_matrices(problem.circuit):
         return Fusion(_MOST_LAYERS, marginals=True)

@@ -156,7 +156,7 @@ class Exact(Method):
         problem, weights = self.problem, self.weights
         self._owned = saved is not None or not isinstance(problem.start, Weights)
         exponent = weights.exponent if self.compiled else on_host(weights.exponent)
-        if exponent is None and problem.circuit.noise is not None:
+        if exponent is None and problem.circuit.is_noisy:
             exponent = np.zeros((), problem.dtype)
         values, backend = weights.values, weights.backend
         if self.on_host and not isinstance(values, np.ndarray):

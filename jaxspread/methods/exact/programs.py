@@ -227,7 +227,7 @@ def run_programs(
     if padded and not problem.tracing.staged:
         state = state._replace(value=_tied(state.value, layers.table))
     shift, times = None, []
-    if problem.circuit.noise is not None:
+    if problem.circuit.is_noisy:
         shift = xla.compiled(_shift, autotune=autotune)(state.value, layout, backend)
     carry, parts, time = _Carry(state, np.zeros((), problem.dtype), shift), [], firsts[0]
     repeat = xla.compiled(_repeat, autotune=autotune, donate=not traced)

@@ -109,7 +109,7 @@ def dense_stages(circuit: Circuit, initial: Row, start: int, stop: int) -> list[
     symmetric, absent = circuit.is_pauli_symmetric, set(circuit.absent)
 
     def levels(site: int) -> Levels:
-        if site in absent:
+        if site in absent and initial[site].count == 1:
             return Levels.identity(circuit.q)
         crossed = initial[site].has_cross or not symmetric
         return (Levels.two_copy if crossed else Levels.full)(circuit.q)

@@ -27,7 +27,7 @@ def run_steps(
 
     The state is used up.
     """
-    recorder, noisy = Recorder(problem, layers.layout, backend), problem.circuit.noise is not None
+    recorder, noisy = Recorder(problem, layers.layout, backend), problem.circuit.is_noisy
     tiny, low = np.finfo(problem.dtype).tiny, low_total(problem.dtype)
 
     @functools.lru_cache(64)

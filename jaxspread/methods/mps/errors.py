@@ -13,7 +13,7 @@ from ...checks import known, on_host, warn
 from ...observables.base import Normalized, innermost
 from ...observables.operators import LogTotalWeight, TotalWeight
 from ...observables.records import Records
-from ...observables.states import XEB
+from ...observables.states import XEB, MeanSquare
 from ...observables.store import Store
 from ..problem import Problem
 
@@ -28,7 +28,10 @@ CHECKS = {_TOTAL: LogTotalWeight(), _ONE: Normalized(TotalWeight())}
 DISCARDED = "\0discarded"
 """The record of the weight that the last layer discarded. Checkpoints of format 2 may lack it."""
 
-_PER_DISCARDED = 0.02  # The relative error for each unit of discarded norm, from the audit.
+# The relative error for each unit of discarded norm, as the audit found it. Sums that rest on
+# small strings are a smaller part of the norm, and take four times as much.
+_PER_DISCARDED = 0.02
+_NEAR_ZERO = 1e-10  # The least scale of a moment that may vanish, so that rounding does not warn.
 
 
 def coarse_bond(bond: int) -> int:
@@ -84,14 +87,16 @@ def of_records(problem: Problem, both: Records, bond: int) -> Records:
     if not problem.small_strings_lead:  # Only then is the total a check, and a scale.
         expected = constant_in(on_host(start.log_total())) if isinstance(start, Store) else 0.0
         # Without noise the total is known at every time, and else at the first.
-        known_until = None if problem.circuit.noise is None else 1
+        known_until = None if not problem.circuit.is_noisy else 1
         drift = xp.nan_to_num(abs(xp.expm1(logarithms[:known_until] - expected)), nan=1.0)
         least = xp.exp(xp.nan_to_num(logarithms, nan=-np.inf))
     if known(xp.isnan(fixed[_ONE]).any()):
         raise FloatingPointError(
             f"the chain overflowed in {problem.dtype}; use float64 or another bond"
         )
-    drift = drift + _PER_DISCARDED * xp.sqrt(fixed.get(DISCARDED, 0.0))
+    drift = drift + _PER_DISCARDED * (1 + 3 * problem.small_strings_lead) * xp.sqrt(
+        fixed.get(DISCARDED, 0.0)
+    )
     found, poor = {}, []
     for name, observable in problem.observables.items():
         fine, logarithmic = fixed[name][:, 0], getattr(innermost(observable), "log", False) is True
@@ -101,10 +106,14 @@ def of_records(problem: Problem, both: Records, bond: int) -> Records:
                 "negative; raise the bond, or use an exact method"
             )
         # A ratio is no better than its total, and the XEB no better than the 1 that it leaves out.
-        ratio = isinstance(observable, Normalized) and not problem.small_strings_lead
+        ratio = (
+            isinstance(observable, Normalized) or getattr(observable, "normalize", False) is True
+        )
+        ratio = ratio and not problem.small_strings_lead
         beside_one = isinstance(innermost(observable), XEB) * np.finfo(problem.dtype).eps
         found[name] = estimate(fine, fixed[name][:, 1], drift, apart if ratio else beside_one)
-        if known(is_large(fine, found[name], 1.0 if logarithmic or ratio else least)):
+        scale = _NEAR_ZERO if isinstance(innermost(observable), XEB | MeanSquare) else least
+        if known(is_large(fine, found[name], 1.0 if logarithmic or ratio else scale)):
             poor.append(name)
     if poor:
         sizes = ", of ".join(f"{name!r} may reach {float(found[name].max()):.1g}" for name in poor)

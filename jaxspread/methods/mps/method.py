@@ -24,6 +24,7 @@ from ...observables.scale import Scaled
 from ...observables.store import Store
 from ...precision import default_float
 from ...starts.terms import Operator, Product
+from ...threads import one_blas_thread
 from ..base import Header, Method, Outcome
 from ..exact.tensor import Weights
 from ..problem import Plan, Problem
@@ -258,12 +259,14 @@ class Truncated(Method):
     def _tables(self) -> Tables:
         return make_tables(self._router, self.problem.dtype, traced=self.problem.tracing.traced)
 
+    @one_blas_thread()
     def advance(self, stop: int, times: Sequence[int]) -> Records:
         problem, router, first = self.problem, self._router, self.weights.time
         geometry, contractions = router.geometry, self._contractions
         route = router.route(first, stop) if stop > first else None
         counts = tuple(placed.levels[0].count for placed in router.singles)
-        identity = None if problem.circuit.noise is None else self._identity
+        spared = problem.circuit.is_noisy and problem.circuit.is_unital
+        identity = self._identity if spared else None
         kinds, chains = tuple(router.kinds), (self.weights.chain, self.weights.companion)
         interval = Interval(None, self._tables, None, identity, None, geometry, kinds, counts)
         if problem.tracing.traced:

@@ -76,7 +76,7 @@ class StringSamples(eqx.Module):
 
         circuit, variables = self.settings["circuit"], {}
         for name, values in self.records.items():
-            if circuit.noise is not None or not name.endswith("normalized"):
+            if circuit.is_noisy or not name.endswith("normalized"):
                 axes = ("time", "size" if name.startswith("size") else "site")[: values.ndim]
                 variables |= {name: (axes, values), f"{name}_error": (axes, self.errors[name])}
         for name, estimate in zip(("velocity", "diffusion"), self.drift or (), strict=False):
@@ -94,7 +94,7 @@ class StringSamples(eqx.Module):
         if self.drift is not None:
             v, d = self.drift
             lines.append(f"v_B = {v.value:.5f} ± {v.error:.5f}, D = {d.value:.4f} ± {d.error:.4f}")
-        if self.settings and self.settings["circuit"].noise is not None:
+        if self.settings and self.settings["circuit"].is_noisy:
             echo = with_error(self.total_weight[-1], self.total_weight_error[-1])
             lines.append(f"echo = {echo} at the last layer")
         return "\n  ".join(lines)

@@ -45,7 +45,7 @@ def _light_cone(circuit: Circuit, start: Operator | Product, steps: int) -> tupl
         np.array([(g[1], g[-1]) for g in layer], int).reshape(-1, 2) for layer in circuit.bonds
     ]
     moves = isinstance(start, Operator) and all(start.strings) and is_chain(circuit)
-    free = steps if moves and circuit.noise is None else 0
+    free = steps if moves and not circuit.is_noisy else 0
     for time in range(steps):
         layer = pairs[time % circuit.period]
         live = layer[reached[layer].any(1)]
@@ -81,7 +81,7 @@ def set_up(circuit: Circuit, start: Operator | Product, steps: int, probe: OTOC 
     table, starts = matrices.table(list(found), float)
     shapes = [(*(site.count for site in gate.levels), 1)[:2] * 2 for gate in found]
     own = tuple(levels[site] for site in sites)
-    survival = None
+    survival = np.ones(sum(site.count for site in own)) if circuit.is_noisy else None
     if circuit.noise is not None:
         noisy = Matrices(circuit)
         survival = np.concatenate(
@@ -101,6 +101,7 @@ def set_up(circuit: Circuit, start: Operator | Product, steps: int, probe: OTOC 
         np.concatenate([_means(levels[site], phases.get(site)) for site in sites.tolist()]),
         shuffled,
         (free - duration, free),
+        creates=isinstance(start, Product) and not circuit.is_unital,
     )
     first = (
         FromProduct(start, sites, levels)

@@ -33,6 +33,13 @@ def largest_size(walk: Walk, steps: int, samples: int) -> int:
     allowed = max(_WORK, min(_WORK_SHARE * samples * steps * len(walk.counts), 20 * _WORK))
     assert walk.survival is not None
     loss = -steps * np.log(np.maximum(walk.survival, 1e-9)).sum() / (walk.counts - 1).sum()
+    kept = [max(m.sum((2, 3)).mean(), 1e-9) for m in walk.matrices]
+    loss -= (
+        steps
+        * np.log(kept)[np.concatenate(walk.layers)[:, 2]].sum()
+        / len(walk.layers)
+        / len(walk.counts)
+    )
     allowed = max(allowed, 10 * _WORK * (loss > _STRONG_LOSS))
     layers = min(len({layer.tobytes() for layer in walk.layers}), steps)
     outcomes = max([1.0, *(np.count_nonzero(m) / np.prod(m.shape[:2]) for m in walk.matrices)])
@@ -41,7 +48,11 @@ def largest_size(walk: Walk, steps: int, samples: int) -> int:
         number[1:] += (count - 1) * number[:-1]
     entries = np.cumsum(number * outcomes ** np.arange(_LARGEST + 1))
     work = entries * (layers + steps / 30) + np.cumsum(number) * (steps + len(walk.counts) / 30)
-    return 0 if walk.shuffled else int(np.flatnonzero(work <= max(allowed, work[0]))[-1])
+    return (
+        0
+        if walk.shuffled or walk.creates
+        else int(np.flatnonzero(work <= max(allowed, work[0]))[-1])
+    )
 
 
 class SmallStrings:
@@ -197,6 +208,8 @@ class ExactPart:
 
     def __init__(self, strings: SmallStrings, first: np.ndarray, steps: int) -> None:
         walk, atoms, self.strings = strings.walk, strings.atoms, strings
+        self.size = -1 if walk.creates else strings.size  # Then even the identity is sampled.
+        first = np.full_like(first, -np.inf) if walk.creates else first
         assert walk.survival is not None
         damping, keys = walk.survival[atoms].prod(1), [x.tobytes() for x in walk.layers[:steps]]
         known = dict(zip(keys, walk.layers, strict=False))
@@ -243,6 +256,4 @@ class ExactPart:
         with np.errstate(divide="ignore"):
             weights = np.log(shares / np.where(chances > 0, chances * count, np.inf))
         born = self.strings.as_state(rows)
-        return Weighting(
-            self.strings.size, self.costs, first, born, weights + self.logarithms[:-1, None]
-        )
+        return Weighting(self.size, self.costs, first, born, weights + self.logarithms[:-1, None])

@@ -58,7 +58,7 @@ def _walks(
             state, weighting = setup.first.draw(random, sizes[number]), None
         else:
             state, weights = setup.first.draw_weighted(random, sizes[number])
-            weights[(state > 0).sum(0) <= exact.strings.size] = -np.inf
+            weights[(state > 0).sum(0) <= exact.size] = -np.inf
             weighting = exact.weighting(weights, random)
         arguments = setup.walk, state, weighting, steps, int(random.integers(2**63))
         if build is not None:
@@ -162,7 +162,7 @@ def _warn(means: Independent | Populations, records: dict[str, Any]) -> None:
         )
 
 
-def _seed(key: Any) -> list[int]:
+def seed_of(key: Any) -> list[int]:
     """The words of a JAX key. A whole number stands for ``jax.random.key`` of it."""
     typed = isinstance(key, Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
     listed = isinstance(key, list | tuple) and any(isinstance(part, Array) for part in key)
@@ -179,7 +179,7 @@ def _seed(key: Any) -> list[int]:
 def _why_no_drift(circuit: Circuit, start: Any) -> str | None:
     if not is_chain(circuit):
         return "this lattice is not a chain, so a string has no end and there is no v_B or D"
-    if circuit.noise is not None or isinstance(start, ProductState):
+    if circuit.is_noisy or isinstance(start, ProductState):
         return "v_B and D belong to an operator with no noise; right_end has the ends of this run"
     return None
 
@@ -187,7 +187,7 @@ def _why_no_drift(circuit: Circuit, start: Any) -> str | None:
 def sample_strings(
     circuit: Circuit,
     operator: Any,
-    steps: int,
+    steps: int | None = None,
     samples: int = 10_000,
     *,
     key: Array | int,
@@ -209,14 +209,18 @@ def sample_strings(
     >>> bool(abs(found.velocity - 0.6) < 4 * found.velocity_error)
     True
     """
-    circuit, steps = as_circuit(circuit), integer("steps", steps, 0)
+    circuit, steps = as_circuit(circuit), as_circuit(circuit).whole(steps)
     samples, sites, q = integer("samples", samples, 2), circuit.sites, circuit.q
     if is_traced((circuit, key, operator)) or is_staging():
         raise ValueError("sample_strings cannot run under jit, grad or vmap; evolve can")
     for gates in circuit.checked().ensembles:
         require_weights(gates, "sample_strings")
+    if not circuit.is_pauli_symmetric:
+        raise ValueError(
+            "sample_strings follows weights alone, but damping makes cross terms; use evolve"
+        )
     require_memory(400 * (steps + 1) * sites, "the table of results", "use fewer steps or sites")
-    seed, walked, asked = _seed(key), circuit, OTOC("Z" if probe is None else probe)
+    seed, walked, asked = seed_of(key), circuit, OTOC("Z" if probe is None else probe)
     asked = asked._on_lattice(circuit.site_names, sites, q)
     require_float64_if_sent(operator)
     if isinstance(start := operator, ProductState):
@@ -224,12 +228,13 @@ def sample_strings(
             raise ValueError("a state has no OTOC; leave probe out")
         walked = circuit.on_states()
         first = start.to_product(sites, q, [False] * sites, circuit.absent)
+        first = first.with_room(circuit.qubits * (not circuit.is_unital))
     else:
-        strings, weights = parse_operator(operator, sites, q, circuit.site_names)
+        strings, weights = parse_operator(operator, sites, q, circuit.operator_sites)
         first = start = Operator(weights, strings, sites, q)
         if (
             probe is None
-            and circuit.noise is None
+            and not circuit.is_noisy
             and all(g.keeps_binary for g in circuit.ensembles)
         ):
             asked = None

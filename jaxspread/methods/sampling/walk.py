@@ -23,7 +23,7 @@ class Walk(NamedTuple):
     ``shuffled``, each string pairs the sites at random instead. The OTOC of a placed probe is 1
     minus the product of ``phases`` on the sites ``probed``. At the two ``marks`` in time, the
     right end of every string is kept. ``survival`` is the noise's factor on each level, or None if
-    all weight is conserved.
+    all weight is conserved. A walk ``creates`` if its gates turn the identity into other strings.
     """
 
     counts: np.ndarray
@@ -34,6 +34,7 @@ class Walk(NamedTuple):
     phases: np.ndarray
     shuffled: bool
     marks: tuple[int, int]
+    creates: bool = False
 
 
 class Tallies(NamedTuple):
