@@ -24,7 +24,7 @@ execute_process(
 
 set(CPP jaxspread/kernels/cpp)
 add_library(jaxspread_native MODULE ${CPP}/handlers.cc ${CPP}/passes.cc ${CPP}/gates.cc
-            ${CPP}/blocks.cc ${CPP}/direct.cc ${CPP}/front.cc ${CPP}/walk.cc)
+            ${CPP}/blocks.cc ${CPP}/direct.cc ${CPP}/front.cc ${CPP}/walk.cc ${CPP}/chain.cc)
 find_package(Threads REQUIRED)
 target_link_libraries(jaxspread_native PRIVATE Threads::Threads)
 target_include_directories(jaxspread_native SYSTEM PRIVATE "${JAXLIB}/include")

@@ -15,7 +15,7 @@ run: $(VENV)/installed
 	@echo "The figure is in output/validate.png"
 
 test: $(VENV)/with-test
-	XLA_FLAGS="$$($(BIN)/python tests/xla_flags.py)" OPENBLAS_NUM_THREADS=1 \
+	XLA_FLAGS="$$($(BIN)/python tests/xla_flags.py)" \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/with-test $(VENV)/with-checks

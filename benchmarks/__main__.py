@@ -7,11 +7,12 @@ import jax
 
 import jaxspread as js
 
-from . import chain, compact, dense, front, fusion, sampling, waiting
+from . import ansatz, chain, compact, dense, front, fusion, sampling, waiting
 
 BENCHMARKS = {
     "calls": waiting.calls,
     "commands": waiting.commands,
+    "interruptions": waiting.interruptions,
     "rings": fusion.rings,
     "others": fusion.others,
     "limits": fusion.limits,
@@ -23,12 +24,18 @@ BENCHMARKS = {
     "gradient": fusion.gradient,
     "drift": compact.drift,
     "quimb": chain.against_quimb,
+    "chain": chain.long_chain,
+    "jobs": chain.side_by_side,
     "area": chain.area,
     "adjoint": chain.gradient,
     "orders": front.orders,
     "sweep": front.sweep,
     "sampling": sampling.strings,
     "chip": sampling.chip,
+    "echo": sampling.echo,
+    "rates": front.rates,
+    "losses": ansatz.losses,
+    "reading": ansatz.reading,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

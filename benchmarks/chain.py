@@ -1,5 +1,7 @@
 """The matrix-product state: against quimb, at a thousand sites, and its gradient."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import jaxspread as js
 
 from .measure import best, say, timed
 from .quimb_peer import quimb_otoc
+from .release import HEAD, both, python
 
 GATES = 0.6
 
@@ -63,3 +66,30 @@ def gradient() -> None:
     times = [[timed(lambda p=p: p(GATES))[0] for p in compiled] for _ in range(7)]
     forward, both = np.min(times, 0)
     say(f"forward {forward:.2f} s, with the gradient {both:.2f} s, ratio {both / forward:.1f}")
+
+
+def _call(sites: int, steps: int, bond: int) -> str:
+    chain = f'js.brickwork(js.Poisson({GATES}), {sites}, "open"), "X{sites // 2}", {steps}'
+    return f'js.evolve({chain}, method="mps", bond={bond}, observe=js.OTOC())'
+
+
+def long_chain() -> None:
+    """600 sites through 400 layers at bond 16, with the error estimate, in a new process"""
+    old, new = both(f"timed(lambda: {_call(600, 400, 16)})")
+    say(f"{old:.1f} s, now {new:.1f} s, ratio {old / new:.1f}")
+
+
+def side_by_side() -> None:
+    """100 sites through 60 layers at bond 64: a job for each core, against one alone"""
+    code = f"{HEAD}\n{_call(100, 1, 64)}\nprint(timed(lambda: {_call(100, 60, 64)}))"
+    for name, released in (("release", True), ("now", False)):
+
+        def job(_: int, released: bool = released) -> float:
+            return float(python(released, "-c", code)[1])
+
+        alone = job(0)
+        with ThreadPoolExecutor(cores := os.cpu_count() or 1) as pool:
+            together = max(pool.map(job, range(cores)))
+        say(
+            f"{name}: {alone:.2f} s alone, {together:.2f} s side by side, ratio {together / alone:.1f}"
+        )

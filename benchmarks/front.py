@@ -85,3 +85,21 @@ def sweep() -> None:
         f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio "
         f"{peer / ours:.1f}"
     )
+
+
+def _rate_seconds(name: str) -> float:
+    quantity, more = getattr(js, name), [0.2] * (name != "entanglement_velocity")
+    jax.block_until_ready(jax.numpy.ones(1))
+    return timed(lambda: jax.value_and_grad(lambda a: quantity(js.Poisson(a), *more))(0.6))[0]
+
+
+def rates() -> None:
+    """the first value and gradient of each rate, in a new process; gaps and designs"""
+    for name in ("front_rate", "membrane_tension", "entanglement_velocity"):
+        say(f"{name}: {alone(_rate_seconds, name)[0]:.2f} s")
+    seconds, gap = timed(lambda: js.spectral_gap(js.brickwork(js.Haar(), 24, "open")))
+    np.testing.assert_allclose(1 - gap, (0.8 * np.cos(np.pi / 24)) ** 2, atol=1e-9)
+    say(f"spectral_gap of 24 qubits: {seconds:.0f} s")
+    say(f"decay_time on 16 qubits: {timed(lambda: js.decay_time(js.Poisson(0.6)))[0]:.1f} s")
+    seconds = timed(lambda: js.design_error(js.brickwork(js.Haar(), 12), 20))[0]
+    say(f"design_error of 12 qubits and 20 layers: {seconds:.1f} s")

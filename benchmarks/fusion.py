@@ -31,13 +31,22 @@ def _compare(name: str, call: str, setup: str = "") -> None:
 
 
 def rings() -> None:
-    """compact rings through 40 layers, in a new process"""
+    """compact rings in float64, in a new process"""
+
+    def ring(sites: int, steps: int, observe: str, noise: str = "None") -> str:
+        circuit = f"js.brickwork(js.Poisson(0.6), {sites}, noise={noise})"
+        return f'js.evolve({circuit}, "X{sites // 2}", {steps}, observe=[js.OTOC(), {observe}]'
+
+    for sites, steps in ((26, 40), (26, 60), (28, 40), (28, 60)):
+        _compare(f"L = {sites}, {steps} layers, OTOC", ring(sites, steps, "") + ")")
+    sparse = (
+        'options = {"every": 10} if hasattr(js, "METHODS") else {}  # The release has no every.'
+    )
     for sites in (26, 28):
-        for dtype in ("float64", "float32"):
-            for name, observe in (("no observables", "[]"), ("OTOC", "js.OTOC()")):
-                ring = f"js.brickwork(js.Poisson(0.6), {sites})"
-                call = f'js.evolve({ring}, "X{sites // 2}", 40, observe={observe}, dtype="{dtype}")'
-                _compare(f"L = {sites}, {dtype}, {name}", call)
+        noisy = ring(sites, 40, "", "js.Depolarizing(0.01)") + ", **options)"
+        _compare(f"L = {sites}, 40 noisy layers, every=10", noisy, sparse)
+    for name in ("RightEnd", "LeftEnd", "SizeDistribution"):
+        _compare(f"L = 26, 40 layers, OTOC and {name}", ring(26, 40, f"js.{name}()") + ")")
 
 
 def others() -> None:

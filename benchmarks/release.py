@@ -1,4 +1,4 @@
-"""Runs the same code on this checkout and on release 0.1.0, each in a new process."""
+"""Runs the same code on this checkout and on release 0.2.0, each in a new process."""
 
 import functools
 import json
@@ -10,10 +10,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-COMMIT = "eca200f"
+COMMIT = "352ee1f"
 ROOT = Path(__file__).parents[1]
 
-_HEAD = """
+HEAD = """
 import json, time, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import jaxspread as js
@@ -56,7 +56,7 @@ def python(released: bool, *arguments: str, **variables: str) -> tuple[float, st
 
 def both(expression: str, setup: str = "", repeats: int = 1) -> list[Any]:
     """The least value of an expression over some processes, for the release and for this code."""
-    code = f"{_HEAD}\n{setup}\nprint(json.dumps({expression}))"
+    code = f"{HEAD}\n{setup}\nprint(json.dumps({expression}))"
     runs = [
         [json.loads(python(old, "-c", code)[1]) for old in (True, False)] for _ in range(repeats)
     ]

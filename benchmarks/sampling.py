@@ -5,6 +5,7 @@ import numpy as np
 import jaxspread as js
 
 from .measure import best, say, timed
+from .release import both
 
 SITES, STEPS, SAMPLES, CHUNK = 320, 100, 200_000, 2000
 
@@ -94,3 +95,22 @@ def chip() -> None:
         f"{noisy / quiet:.1f} times as long, and the echo is good to "
         f"{found.total_weight_error[-1] / found.total_weight[-1]:.1%}"
     )
+
+
+def echo() -> None:
+    """the echo of Sycamore with p = 0.01, from each of its 53 sites, against the release"""
+    setup = """
+def run(site, noise):
+    chip = js.sycamore(js.LocalTwirl(js.gates.SQRT_ISWAP), noise)
+    return js.sample_strings(chip, f"X{site}", 40, 100_000, key=0)
+
+noise, errors = js.Depolarizing(0.01), []
+run(0, noise)
+seconds = timed(lambda: errors.extend(run(k, noise).log_total_weight_error[-1] for k in range(53)))
+quiet = min(timed(lambda: run(26, None)) for _ in range(7))
+"""
+    found = both("[seconds / 53, min(errors), max(errors), quiet]", setup)
+    for name, (seconds, least, most, quiet) in zip(("release", "now"), found, strict=True):
+        say(
+            f"{name}: {seconds:.2f} s each, errors {least:.1%} to {most:.1%}; no noise {quiet:.3f} s"
+        )

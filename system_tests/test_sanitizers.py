@@ -98,8 +98,8 @@ import sys, pytest
 # An editable install would import the package from the checkout.
 sys.meta_path = [finder for finder in sys.meta_path if "ScikitBuild" not in repr(finder)]
 chosen = "arguments or margins or threads or native_blocks or native_deriv"
-chosen += " or (exact_runs and native)"
-status = pytest.main(["-q", "tests/kernels", "tests/sampling", "-k", chosen])
+chosen += " or (exact_runs and native) or native_sweep"
+status = pytest.main(["-q", "tests/kernels", "tests/sampling", "tests/mps", "-k", chosen])
 assert {str(library)!r} in open("/proc/self/maps").read()
 sys.exit(status)
 """

@@ -84,4 +84,5 @@ def evolve(
         pairs = zip(work.methods, checkpoints, strict=True)
         outcomes = [run_method(*pair, checkpoint_every, progress) for pair in pairs]
         run = Run.of(problem, work.parts.combined(outcomes), work.plan.device)
-    return move_traced(run, home) if work.problem.devices != problem.devices else run
+    moved = problem.tracing.traced and work.problem.devices != problem.devices
+    return move_traced(run, home) if moved else run

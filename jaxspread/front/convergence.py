@@ -35,7 +35,8 @@ def series_error(values: Sequence[Values]) -> Values:
     ratio = xp.minimum(
         xp.nan_to_num(last) / xp.where(before > 0, xp.nan_to_num(before), 1), _SLOWEST
     )
-    return xp.maximum(last * xp.maximum(1, 2 * ratio / (1 - ratio)), before / 50)
+    rounding = 16 * np.finfo(last.dtype).eps * xp.where(xp.isinf(values[-1]), 0, abs(values[-1]))
+    return xp.maximum(last * xp.maximum(1, 2 * ratio / (1 - ratio)), before / 50) + rounding
 
 
 def is_slow(density: Values, levels: Levels, velocity: Values) -> Values:

@@ -1,5 +1,6 @@
 """`from_circuit`, and the files that it reads."""
 
+import contextlib
 import importlib
 import os
 import re
@@ -16,6 +17,15 @@ MOST_BYTES = 2**23
 
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
 _REGISTER = re.compile(r"\b(?:[qc]reg\s+\w+|(?:qu)?bit)\s*\[\s*([0-9]{1,30})")
+_MEANS_OTHERWISE = re.compile(r"\^|[0-9)]\s*/\s*[-(0-9]")  # XOR, and division of whole numbers.
+_DECLARATIONS = {
+    r"OPENQASM\s+3(\.0)?": "OPENQASM 2.0",
+    r"stdgates\.inc": "qelib1.inc",
+    r"\bqubit\s*(\[\s*[0-9]+\s*\])\s*(\w+)": r"qreg \2\1",
+    r"\bbit\s*(\[\s*[0-9]+\s*\])\s*(\w+)": r"creg \2\1",
+    r"(?<=;)(\s*)([\w\[\]]+)\s*=\s*measure\s+([\w\[\]]+)": r"\1measure \3 -> \2",
+    r"\b_(?=\w)": "inner_",
+}
 _INPUT = re.compile(r"\binput\s+\w+\s*(?:\[[^\]]*\])?\s*(\w+)")
 
 
@@ -46,22 +56,34 @@ def _text(path: Path) -> str:
     return re.sub("\r\n?", "\n", text).replace("\xa0", " ")
 
 
+def _as_version_2(text: str, folder: Path) -> object:
+    qasm = _library("qiskit.qasm2", "qiskit")
+    known = [
+        x for x in qasm.LEGACY_CUSTOM_INSTRUCTIONS if not re.search(rf"\bgate\s+{x.name}\b", text)
+    ]
+    known = known if "qelib1.inc" in text else []
+    options = {"custom_instructions": known, "custom_classical": qasm.LEGACY_CUSTOM_CLASSICAL}
+    return qasm.loads(text, include_path=[folder], **options)
+
+
+def _as_version_3(text: str, folder: Path) -> object:
+    """The parser of version 2 is far faster. It gets the files that differ from that
+    version only in their declarations."""
+    older = _COMMENT.sub("", text)
+    if not _MEANS_OTHERWISE.search(older):
+        for newer, replacement in _DECLARATIONS.items():
+            older = re.sub(newer, replacement, older)
+        with contextlib.suppress(_library("qiskit.qasm2", "qiskit").QASM2Error):
+            return _as_version_2(older, folder)
+    _library("qiskit_qasm3_import", "qiskit")
+    return _library("qiskit.qasm3", "qiskit").loads(text)
+
+
 def _from_qasm(text: str, folder: Path) -> Listing:
     bare = _COMMENT.sub("", text)
     site_count(max(2, sum(map(int, _REGISTER.findall(bare)))))
-    if re.match(r"\s*OPENQASM\s+2", bare) or ("qelib1.inc" in bare and "OPENQASM" not in bare):
-        qasm = _library("qiskit.qasm2", "qiskit")
-        known = [
-            x
-            for x in qasm.LEGACY_CUSTOM_INSTRUCTIONS
-            if not re.search(rf"\bgate\s+{x.name}\b", bare)
-        ]
-        known = known if "qelib1.inc" in bare else []
-        options = {"custom_instructions": known, "custom_classical": qasm.LEGACY_CUSTOM_CLASSICAL}
-        circuit = qasm.loads(text, include_path=[folder], **options)
-    else:
-        _library("qiskit_qasm3_import", "qiskit")
-        circuit = _library("qiskit.qasm3", "qiskit").loads(text)
+    older = re.match(r"\s*OPENQASM\s+2", bare) or ("qelib1.inc" in bare and "OPENQASM" not in bare)
+    circuit = (_as_version_2 if older else _as_version_3)(text, folder)
     listing = _library(".from_qiskit", "qiskit").read(circuit, by_name=True)
     inputs = _INPUT.findall(bare)  # Qiskit sorts them by name.
     return listing._replace(

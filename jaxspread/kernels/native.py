@@ -21,6 +21,7 @@ from .planner import Sites
 from .sequence import Gates, runs
 
 _FILE = "libjaxspread_native.so"
+_TARGETS = "layer", "blocks", "pull", "margins", "spread", "scatter", "front", "sweep", "around"
 BUILDS = ("portable", "avx2", "avx512")
 GROUP, BLOCK = 1, 2
 """The cuts before a gate, as in layer.h."""
@@ -69,15 +70,7 @@ def _load(path: Path) -> ctypes.CDLL:
     built, present = library.jaxspread_jaxlib().decode(), importlib.metadata.version("jaxlib")
     if _release(built) > _release(present):  # Registering it would stop the CPU back end.
         raise OSError(f"it was built for jaxlib {built}, and this is {present}")
-    for name in (
-        "jaxspread_layer",
-        "jaxspread_blocks",
-        "jaxspread_pull",
-        "jaxspread_margins",
-        "jaxspread_spread",
-        "jaxspread_scatter",
-        "jaxspread_front",
-    ):
+    for name in (f"jaxspread_{target}" for target in _TARGETS):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     library.jaxspread_run_layer.restype = ctypes.c_char_p  # A stale build lacks it.
     integers = np.ctypeslib.ndpointer(np.int64)
@@ -223,3 +216,21 @@ def front_solve(
         transposed=transposed,
     )
     return value, failed
+
+
+def sweep(cores: Array, *arrays: Array, kinds: np.ndarray, build: str) -> Sequence[Array]:
+    """The cores after a sweep, and their exponent with the discarded weight. See chain.h."""
+    results = [jax.ShapeDtypeStruct(shape, cores.dtype) for shape in (cores.shape, (2,))]
+    call = _target(
+        "jaxspread_sweep", results, input_output_aliases={0: 0}, vmap_method="sequential"
+    )
+    return call(cores, *arrays, kinds=kinds.ravel(), instruction_set=np.int64(BUILDS.index(build)))
+
+
+def around(cores: Array, window: Array, behind: Array, ahead: Array) -> Sequence[Array]:
+    """The twin of `contractions._around`."""
+    shapes = behind.shape, behind.shape[:1], (2, 2)
+    results = [jax.ShapeDtypeStruct(shape, cores.dtype) for shape in shapes]
+    return _target("jaxspread_around", results, vmap_method="sequential")(
+        cores, window, behind, ahead
+    )

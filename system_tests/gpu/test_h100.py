@@ -273,7 +273,8 @@ def test_monte_carlo():
     tables = walk.padded(setup.set_up(chip, start, 40, js.OTOC("Z3 Z4")).walk)
 
     def run(seed, state, counts):
-        return walk.step(tables, state, counts, jax.random.key(seed), seed, 4, False)
+        state, gains = walk.step(tables, state, jax.random.key(seed), seed, 4, False)
+        return walk.tally(tables.phases, state, counts, 4), gains
 
     program = build(run, 1, np.ones((53, 100_000), np.uint8), np.ones(100_000, np.int32))
     assert not faults(program) and program.peak < 2**30

@@ -97,10 +97,13 @@ def test_a_gradient_of_another_depth_compiles_no_layer(options):
 
         return jax.grad(total)(0.6)
 
-    slope(30)
+    jax.clear_caches()
+    with compilations() as first:
+        slope(30)
+    assert any("repeat" in name for name in first)
     with compilations() as names:
         slope(3), slope(57)
-    assert names and not [name for name in names if "repeat" in name or "entries" in name]
+    assert not [name for name in names if "repeat" in name or "entries" in name]
 
 
 def test_under_jit_a_gradients_program_does_not_grow_with_the_depth():

@@ -108,7 +108,7 @@ jax.distributed.initialize(
 ring = js.brickwork(js.Poisson(0.7), 10)
 whole = js.plan(ring, "X1", 1).limit_bytes
 assert js.plan(ring, "X1", 1, devices=jax.devices()).limit_bytes == whole // 2
-js.evolution.exact._PIECE = 1  # Only the first host asks for a bar.
+js.methods.exact.method._SHORT_WORK = 1  # Only the first host asks for a bar.
 js.evolve(ring, "X1", 6, devices=jax.devices(), progress=sys.argv[2] == "0")
 options = dict(observe=[js.OTOC(), js.LeftEnd(), js.BinaryDistance()], devices=jax.devices())
 js.evolve(ring, "X1", 2, checkpoint=sys.argv[3] + "/saved", **options)

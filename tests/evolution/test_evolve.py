@@ -47,7 +47,8 @@ def test_compact_equals_dense(name):
 @pytest.mark.parametrize("kernel", ["native", "xla"])
 def test_a_new_shape_at_every_layer_changes_nothing(name, kernel, monkeypatch):
     dense = js.evolve(CIRCUITS[name], "Y0 X3", 5, method="dense")
-    monkeypatch.setattr(method, "_COMPILE_COST", 0)
+    for cost in ("_COMPILE_COST", "_HOST_COST", "_SHARED"):
+        monkeypatch.setattr(method, cost, 0)
     assert len(js.plan(CIRCUITS[name], "Y0 X3", 5).stages) > 1
     run = js.evolve(CIRCUITS[name], "Y0 X3", 5, kernel=kernel)
     assert run.kernel == kernel

@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "arrays.h"
+#include "chain.h"
 #include "front.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -210,6 +211,52 @@ ffi::Error front(ffi::ThreadPool pool, Buffer rates, Buffer scales, Buffer targe
   });
 }
 
+using Whole = ffi::BufferR1<ffi::S32>;
+
+// `ends` is low, high and reverse. The result is not valid if the arrays are not those of a chain.
+Window window_of(const Buffer& cores, const Whole& ends) {
+  const auto shape = cores.dimensions();
+  if (shape.size() != 4 || shape[2] != shape[3] || ends.element_count() != 3) return {};
+  const std::int32_t* at = ends.typed_data();
+  return {shape[0], shape[1], shape[2], at[0], at[1], at[2]};
+}
+
+// `scalars` is the exponent and perhaps the identity's weight. `found` is the exponent and the discarded weight.
+ffi::Error sweep(Buffer cores, Whole ends, Whole kind, Whole entry, Buffer numbers, Buffer scalars, Output out,
+                 Output found, Integers kinds, Index instruction_set) {
+  return dispatch({cores, numbers, scalars, *out, *found}, instruction_set, [&](auto zero) {
+    using T = decltype(zero);
+    const Window window = window_of(cores, ends);
+    const Sweep<T> work{kind.typed_data(), entry.typed_data(), reinterpret_cast<const Kind*>(kinds.begin()),
+                        Index(kinds.size() * sizeof(Index) / sizeof(Kind)), data<T>(numbers), entries(numbers),
+                        entries(scalars) > 1 ? data<T>(scalars) + 1 : nullptr};
+    if (const std::string why = check_sweep(window, work); !why.empty()) return refuse(why);
+    if (Index(kind.element_count()) != window.sites || Index(entry.element_count()) != window.sites ||
+        entries(*out) != entries(cores) || entries(scalars) < 1 || entries(*found) != 2) {
+      return refuse("the arrays of a sweep do not match its chain");
+    }
+    if (data<T>(*out) != data<T>(cores)) std::copy_n(data<T>(cores), entries(cores), data<T>(*out));
+    T* results = data<T>(*found);
+    results[0] = *data<T>(scalars);
+    results[1] = run_sweep(window, work, data<T>(*out), results[0], loops_for<T>(instruction_set));
+    return ffi::Error::Success();
+  });
+}
+
+ffi::Error around(Buffer cores, Whole ends, Buffer behind, Buffer ahead, Output values, Output exponents, Output sums) {
+  return dispatch({cores, behind, ahead, *values, *exponents, *sums}, 0, [&](auto zero) {
+    using T = decltype(zero);
+    const Window window = window_of(cores, ends);
+    const Index size = window.sites * window.depth;
+    if (!window.valid() || entries(behind) != size || entries(ahead) != size || entries(*values) != size ||
+        entries(*exponents) != window.sites || entries(*sums) != 4) {
+      return refuse("the arrays of a sum do not match its chain");
+    }
+    sum_around(window, data<T>(cores), data<T>(behind), data<T>(ahead), data<T>(*values), data<T>(*exponents), data<T>(*sums));
+    return ffi::Error::Success();
+  });
+}
+
 }  // namespace
 }  // namespace jaxspread
 
@@ -245,6 +292,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_front, front,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
         .Ret<ffi::Buffer<ffi::PRED>>().Attr<Index>("order").Attr<ffi::Span<const double>>("bulk")
         .Attr<bool>("transposed"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_sweep, sweep,
+    ffi::Ffi::Bind().Arg<Buffer>().Arg<Whole>().Arg<Whole>().Arg<Whole>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>()
+        .Ret<Buffer>().Attr<Integers>("kinds").Attr<Index>("instruction_set"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxspread_around, around,
+    ffi::Ffi::Bind().Arg<Buffer>().Arg<Whole>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Ret<Buffer>().Ret<Buffer>());
 
 #ifndef JAXSPREAD_JAXLIB
 #define JAXSPREAD_JAXLIB "0"

@@ -1,6 +1,7 @@
 // The inner loops, compiled once for each INSTRUCTION_SET with its VECTOR_BYTES.
 #include <cstring>
 
+#include "vector_matrices.h"
 #include "vector_steps.h"
 #include "vector_walk.h"
 
@@ -267,7 +268,8 @@ void margins(const T* state, Index rows, Index columns, double* row_sums, double
 namespace INSTRUCTION_SET {
 template <typename T>
 Loops<T> loops() {
-  return {kLanes<T>, {walk_gate, walk_damp, walk_count, walk_survey}, tile<T>, block<T>, pull<T>, margins<T>};
+  return {kLanes<T>, {walk_gate, walk_damp, walk_count, walk_survey}, tile<T>, block<T>, pull<T>, margins<T>,
+          product<Vector<T>, T>, orthonormalise<Vector<T>, T>};
 }
 template Loops<float> loops<float>();
 template Loops<double> loops<double>();

@@ -124,6 +124,18 @@ struct WalkLoops {
   void (*survey)(const std::uint8_t*, Index count, std::int32_t site, const Survey&);
 };
 
+// out = a b. Each matrix has a distance between its rows, and `a` one between its columns too.
+template <typename T>
+struct Product {
+  Index rows, inner, columns;
+  const T* a;
+  Index a_row, a_column;
+  const T* b;
+  Index b_row;
+  T* out;
+  Index out_row;
+};
+
 template <typename T>
 struct Loops {
   int lanes;
@@ -137,6 +149,8 @@ struct Loops {
                void* memory, Index scratch, void* slopes);
   // Adds `rows` rows to `column_sums` and writes their own sums.
   void (*margins)(const T* state, Index rows, Index columns, double* row_sums, double* column_sums);
+  void (*product)(const Product<T>&);
+  void (*orthonormalise)(T* matrix, Index rows, Index columns, T* memory);
 };
 
 #define JAXSPREAD_DECLARE(name) \

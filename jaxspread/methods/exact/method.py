@@ -30,8 +30,9 @@ from .layers import Layers, Step, wiring_of
 from .layout import Layout, entry_count
 from .programs import run_programs
 from .recorder import Recorder, observed
-from .regroup import regroup
+from .regroup import merged_in_place, only_merges, regroup
 from .schedule import Shapes, dense_stages, fewest_stages, shared_stage, with_small_stage
+from .sectors import settled
 from .stepping import run_steps
 from .tensor import Weights
 
@@ -165,8 +166,9 @@ class Exact(Method):
         self._matrices = Matrices(problem.circuit, traced=problem.tracing.traced)
         # A state that only grows does so in one array, since the system is slow to give new pages.
         sizes = [entry_count(stage.levels) for stage in self.stages if stage.stop > weights.time]
-        if self.on_host and self.backend.build and len(sizes) > 1 and sizes == sorted(sizes):
-            self._buffer = host.allocate(sizes[-1:], problem.dtype)
+        grows = len(sizes) > 1 and sizes[:-1] == sorted(sizes[:-1])
+        if self.on_host and self.backend.build and grows:
+            self._buffer = host.allocate([max(sizes)], problem.dtype)
 
     def _enter(self, levels: Row) -> None:
         """Give the state these levels, in an array that the run may overwrite."""
@@ -185,7 +187,9 @@ class Exact(Method):
         values = None
         if self.on_host or small:
             values = np.asarray(weights.values).reshape(weights.layout.shape)
-            if not same:
+            if self._owned and only_merges(weights.levels, levels):
+                values = merged_in_place(values, weights.levels, levels)
+            elif not same:
                 values = regroup(values, weights.layout, layout, backend, backend, self._buffer)
             values = values.reshape(layout.shape)
         elif known and not self.compiled:
@@ -280,6 +284,8 @@ class Compact(Exact):
         problem = self.problem
         span = problem.start.time, problem.stop
         stages = fewest_stages(problem.circuit, levels, *span, self._shapes(), binary=binary)
+        if self.on_host and self.backend.build and not binary:
+            return settled(problem, stages, _COMPILE_COST // 16)
         if self._head_start is None or entry_count(stages[0].levels) <= start.SMALL:
             return stages
         return with_small_stage(problem.circuit, levels, stages, start.SMALL, binary=binary)

@@ -1,6 +1,7 @@
 """Moves a state from one set of levels to another."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from ...kernels.twins import native_on_cpu
 from ...paulis.levels import Levels
 from .layout import Layout, entry_count
 
+_PIECE = 2**14
 _BLOCK = 64  # Neighbouring sites are regrouped together, up to this many levels.
 
 
@@ -69,6 +71,31 @@ def regroup(
     merged, tables = _spreading(old, new)
     values = _by_products(values, old.levels, merged.levels, source)
     return target.spread(values.reshape(merged.shape), *tables, buffer=buffer)
+
+
+def only_merges(old: Sequence[Levels], new: Sequence[Levels]) -> bool:
+    """Whether some sites get fewer levels, and all others keep theirs."""
+    return old != new and all(a == b or b.count < a.count for a, b in zip(old, new, strict=True))
+
+
+def merged_in_place(values: np.ndarray, old: Sequence[Levels], new: Sequence[Levels]) -> np.ndarray:
+    """`regroup` for `only_merges`, into the start of the same array. It goes piece by piece, and
+    each piece is read before anything is written there."""
+    flat, levels = values.reshape(-1), list(old)
+    for site in (k for k, pair in enumerate(zip(old, new, strict=True)) if pair[0] != pair[1]):
+        matrix, left = old[site].to(new[site]).T.astype(flat.dtype), entry_count(levels[:site])
+        source, levels[site] = flat.reshape(left, old[site].count, -1), new[site]
+        flat = flat[: entry_count(levels)]
+        target, width = flat.reshape(left, new[site].count, -1), source.shape[2]
+        rows = max(1, _PIECE // width)
+        for row, column in itertools.product(range(0, left, rows), range(0, width, _PIECE)):
+            piece = np.s_[row : row + rows, :, column : column + _PIECE]
+            target[piece] = (
+                np.tensordot(matrix, source[piece], (1, 1)).swapaxes(0, 1)
+                if width < 16
+                else matrix @ source[piece]
+            )
+    return flat
 
 
 @functools.lru_cache(16)

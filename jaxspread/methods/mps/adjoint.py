@@ -19,6 +19,7 @@ from .chain import Chain, Sweep, Tables, einsum, sweep
 from .contractions import Contraction, Functional
 from .dual import as_dual, as_functional, identity_value, summed
 from .interval import Interval
+from .native import swept
 from .overlap import table_slopes
 from .snapshots import copies, grouping, replayed, row, snapshots_of
 from .start import canonical, slopes_at_start
@@ -103,7 +104,9 @@ def _pull_interval(
             geometry,
         )
         slopes = table_slopes(slopes, before, total, program, interval)
-        total = sweep(total, row(route.idle, index), backwards, interval.kinds)[0]
+        total = swept(
+            total, row(route.idle, index), backwards, interval.kinds, None, interval.build
+        )[0]
         return (
             sweep(total, row(route.undone, index), backwards, interval.kinds, bond)[0],
             slopes,

@@ -36,6 +36,11 @@ class Chain(NamedTuple):
         """The position so many steps into the next sweep."""
         return jnp.where(self.reverse, self.high - step, self.low + step)
 
+    @property
+    def window(self) -> Array:
+        """``low``, ``high`` and ``reverse``, as the native kernel takes them."""
+        return jnp.stack([jnp.asarray(x, np.int32) for x in self[2:]])
+
     def ascending(self, position: Any) -> Array:
         """One tensor, with its bonds in the order of the positions."""
         core = self.cores[position]
@@ -88,7 +93,7 @@ def padded(core: Array, shape: tuple[int, ...]) -> Array:
     return jnp.pad(core, [(0, n - m) for n, m in zip(shape, core.shape, strict=True)])
 
 
-def _probe(rows: int, columns: int, dtype: Any) -> np.ndarray:
+def probe(rows: int, columns: int, dtype: Any) -> np.ndarray:
     """Fixed orthonormal directions that are special for no state."""
     return np.linalg.qr(np.random.default_rng(0).normal(size=(rows, columns)))[0].astype(dtype)
 
@@ -100,7 +105,7 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
     XLA has flushed to zero. A trace of the probe, far below rounding, stops that.
     """
     height, width = matrix.shape
-    trace = _probe(height, width, matrix.dtype) * np.finfo(matrix.dtype).eps ** 2
+    trace = probe(height, width, matrix.dtype) * np.finfo(matrix.dtype).eps ** 2
     basis, rest = jnp.linalg.qr(matrix + trace)
     return basis, rest
 
@@ -154,7 +159,7 @@ def _move(matrix: Array, centre: Array, following: Array, bond: int) -> tuple[Ar
     if block.shape[1] == bond:
         basis, rest = _qr(block)
     else:
-        basis = _basis(dot(block, _probe(block.shape[1], bond, block.dtype)))
+        basis = _basis(dot(block, probe(block.shape[1], bond, block.dtype)))
         rest = dot(basis.T, block)
     return basis, dot(rest, columns(following)), jnp.zeros((), block.dtype)
 
@@ -171,7 +176,7 @@ def _gate(
     pair = dot(rows(centre), columns(following)).reshape(len(centre), bond, len(following), -1)
     pair = gated(matrix, pair)
     block = pair.reshape(len(pair) * bond, -1)
-    guess = jnp.asarray(_probe(block.shape[1], bond, block.dtype))
+    guess = jnp.asarray(probe(block.shape[1], bond, block.dtype))
     if matrix is not None:
         guess = guess / 64 + columns(following)[:bond].T
     if matrix is None or matrix.size > 16:  # These can leave the old tensor's space altogether.

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from ...checks import enforce
+from ...kernels import native
+from ...kernels.twins import native_on_cpu
 from ...observables.scale import Scaled, magnitude, normalised, power_of_two
 from .chain import Chain, dot, einsum, rows
 
@@ -46,6 +48,41 @@ def _blocks(rows: list[list[Array]]) -> Array:
     return jnp.concatenate([jnp.concatenate(row, -1) for row in rows], -2)
 
 
+def _around(cores: Array, window: Array, behind: Array, ahead: Array) -> list[Array]:
+    """The sums of `Around` within the window, their exponents, and the sum over the whole window
+    with its exponent, first with ``ahead`` and then with ``behind``."""
+    (sites, depth, bond, _), real = cores.shape, cores.dtype
+    chain, count = (
+        Chain(cores, None, window[0], window[1], window[2] > 0),
+        window[1] - window[0] + 1,
+    )
+    start = _unit(bond, 0, ahead.dtype), jnp.zeros((), real)
+
+    def inwards(step: Array, state: Any) -> Any:
+        (vector, exponent), vectors, exponents = state
+        here = chain.along(count - 1 - step)
+        opened = dot(rows(chain.cores[here]).astype(vector.dtype), vector).reshape(depth, bond)
+        closed = _rescaled((opened * ahead[here][:, None]).sum(0), exponent)
+        return closed, vectors.at[here].set(opened), exponents.at[here].set(exponent)
+
+    blank = jnp.zeros((sites, depth, bond), ahead.dtype), jnp.zeros(sites, real)
+    all_ahead, opened, exponents = jax.lax.fori_loop(0, count, inwards, (start, *blank))
+
+    def outwards(step: Array, state: Any) -> Any:
+        (vector, exponent), values, exponents = state
+        here = chain.along(step)
+        value = (opened[here] * vector[None, :]).sum(1)
+        weighted = (behind[here][:, None] * vector[None, :]).ravel()
+        vector = _rescaled(dot(weighted, rows(chain.cores[here]).astype(vector.dtype)), exponent)
+        return vector, values.at[here].set(value), exponents.at[here].add(exponent)
+
+    all_behind, values, exponents = jax.lax.fori_loop(
+        0, count, outwards, (start, blank[0][:, :, 0], exponents)
+    )
+    ends = [jnp.stack([x[0], exponent.astype(x.dtype)]) for x, exponent in (all_ahead, all_behind)]
+    return [values, exponents, jnp.stack(ends)]
+
+
 class Around(eqx.Module):
     """For each position and level: the sum with ``before`` at the positions below it and ``after``
     at those above. This gives marginals, ends, products and their derivatives by the factors.
@@ -60,50 +97,26 @@ class Around(eqx.Module):
         return self.before.shape, self.before.dtype
 
     def __call__(self, chain: Chain) -> Scaled:
-        sites, depth, bond, _ = chain.cores.shape
-        real, count = chain.cores.dtype, chain.high - chain.low + 1
+        (sites, depth), real = chain.cores.shape[:2], chain.cores.dtype
         before, after = jnp.asarray(self.before), jnp.asarray(self.after)
         behind, ahead = (
             jnp.where(chain.reverse, after, before),
             jnp.where(chain.reverse, before, after),
         )
-        start = _unit(bond, 0, before.dtype), jnp.zeros((), real)
-
-        def inwards(step: Array, state: Any) -> Any:
-            (vector, exponent), vectors, exponents = state
-            here = chain.along(count - 1 - step)
-            opened = dot(rows(chain.cores[here]).astype(vector.dtype), vector).reshape(depth, bond)
-            closed = _rescaled((opened * ahead[here][:, None]).sum(0), exponent)
-            return closed, vectors.at[here].set(opened), exponents.at[here].set(exponent)
-
-        blank = jnp.zeros((sites, depth, bond), before.dtype), jnp.zeros(sites, real)
-        all_ahead, opened, exponents = jax.lax.fori_loop(0, count, inwards, (start, *blank))
-
-        def outwards(step: Array, state: Any) -> Any:
-            (vector, exponent), values, exponents = state
-            here = chain.along(step)
-            value = (opened[here] * vector[None, :]).sum(1)
-            weighted = (behind[here][:, None] * vector[None, :]).ravel()
-            vector = _rescaled(
-                dot(weighted, rows(chain.cores[here]).astype(vector.dtype)), exponent
-            )
-            return vector, values.at[here].set(value), exponents.at[here].add(exponent)
-
-        all_behind, values, exponents = jax.lax.fori_loop(
-            0, count, outwards, (start, blank[0][:, :, 0], exponents)
-        )
+        arrays = chain.cores, chain.window, behind, ahead
+        if native.instruction_sets() and before.dtype == real:
+            values, exponents, ends = native_on_cpu(native.around, _around, *arrays)
+        else:
+            values, exponents, ends = _around(*arrays)
         # Outside the window each site holds the identity, and the whole window lies to one side.
         place = jnp.arange(sites)
         inside, first = (
             (place >= chain.low) & (place <= chain.high),
             (place < chain.low) != chain.reverse,
         )
-        whole = (
-            jnp.where(first, all_ahead[0][0], all_behind[0][0])[:, None]
-            * _unit(depth, 0, real)[None]
-        )
+        whole = jnp.where(first, ends[0, 0], ends[1, 0])[:, None] * _unit(depth, 0, real)[None]
         values = jnp.where(inside[:, None], values, whole)
-        exponents = jnp.where(inside, exponents, jnp.where(first, all_ahead[1], all_behind[1]))
+        exponents = jnp.where(inside, exponents, jnp.where(first, ends[0, 1], ends[1, 1]).real)
         below, above = (jnp.where(inside, 1, table[:, 0]) for table in (before, after))
         below, above = (
             jnp.cumprod(jnp.append(1, below[:-1])),

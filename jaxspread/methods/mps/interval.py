@@ -5,8 +5,9 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .chain import Chain, Kind, Sweep, Tables, sweep
+from .chain import Chain, Kind, Sweep, Tables
 from .geometry import Geometry
+from .native import swept
 from .routing import Route
 
 
@@ -23,8 +24,9 @@ class Interval(eqx.Module):
     geometry: Geometry = eqx.field(static=True)
     kinds: tuple[Kind, ...] = eqx.field(static=True)
     single_counts: tuple[int, ...] = eqx.field(static=True)
+    build: str | None = eqx.field(static=True)
     snapshots: Chain | None = None
 
     def swept(self, chain: Chain, program: Sweep) -> tuple[Chain, Array]:
         """A chain after one sweep of this run's gates, and the weight that it discarded."""
-        return sweep(chain, program, self.tables, self.kinds, 0, self.identity)
+        return swept(chain, program, self.tables, self.kinds, self.identity, self.build)

@@ -18,6 +18,7 @@ from jax import Array
 from ...arrays import constant_in, namespace
 from ...checks import integer, on_host
 from ...devices import default_device
+from ...kernels.backend import Backend
 from ...observables.base import Observables
 from ...observables.records import Records, joined
 from ...observables.scale import Scaled
@@ -176,9 +177,9 @@ class Truncated(Method):
     weights: MatrixProduct
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(dataclasses.replace(problem, kernel=problem.kernel.replace("auto", "xla")))
-        if self.backend.mesh is not None or self.backend.build is not None:
-            raise ValueError("method='mps' runs in XLA on one device; give devices=1 and no kernel")
+        super().__init__(problem)
+        if self.backend.mesh is not None:
+            raise ValueError("method='mps' runs on one device; give devices=1")
         usual = max(2, getattr(problem.start, "bond", DEFAULT_BOND))
         self.bond = integer("bond", usual if problem.bond is None else problem.bond, 2)
         self.observables = {**problem.observables, **errors.CHECKS}
@@ -253,6 +254,7 @@ class Truncated(Method):
             reverse=self._router.reverse,
             time=time,
             projected=False,
+            backend=Backend(self.backend.build),
         )
 
     @functools.cached_property
@@ -268,7 +270,9 @@ class Truncated(Method):
         spared = problem.circuit.is_noisy and problem.circuit.is_unital
         identity = self._identity if spared else None
         kinds, chains = tuple(router.kinds), (self.weights.chain, self.weights.companion)
-        interval = Interval(None, self._tables, None, identity, None, geometry, kinds, counts)
+        interval = Interval(
+            None, self._tables, None, identity, None, geometry, kinds, counts, self.backend.build
+        )
         if problem.tracing.traced:
             interval = dataclasses.replace(interval, chain=chains[0], route=route, maps=self._maps)
             fixed = dataclasses.replace(interval, tables=jax.lax.stop_gradient(self._tables))

@@ -52,8 +52,7 @@ class MatrixProduct(ChainStore):
     reverse: bool = eqx.field(static=True)
     time: int = eqx.field(static=True)
     projected: bool = eqx.field(static=True)
-
-    backend = Backend()
+    backend: Backend = eqx.field(static=True, default=Backend())
 
     @property
     def bond(self) -> int:
