@@ -72,7 +72,10 @@ with contextlib.suppress(ImportError):  # The environment of the GPU checks has 
     from sybil.parsers.markdown import CodeBlockParser, PythonCodeBlockParser
 
     _shared = {"setup": _enter, "teardown": _leave}
-    _blocks = [PythonCodeBlockParser(), CodeBlockParser("sh", _run_commands)]
+    _blocks = [
+        PythonCodeBlockParser(doctest_optionflags=doctest.NORMALIZE_WHITESPACE),
+        CodeBlockParser("sh", _run_commands),
+    ]
     _docstrings = [DocTestParser(doctest.NORMALIZE_WHITESPACE)]
     pytest_collect_file = (
         Sybil(_blocks, patterns=["*.md"], **_shared)

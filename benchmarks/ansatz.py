@@ -25,7 +25,8 @@ def losses() -> None:
     """efficient_su2 with 8 pairwise repetitions, and Z in the middle"""
     (seconds, variance, error), _ = alone(_moments, 50)
     say(
-        f"50 qubits with all derivatives, in a new process: {seconds:.1f} s, to {error / variance:.2%}"
+        f"50 qubits with all derivatives, in a new process: {seconds:.1f} s, "
+        f"to {error / variance:.2%}"
     )
     source, random = efficient_su2(12, reps=8, entanglement="pairwise"), np.random.default_rng(0)
 
@@ -41,9 +42,10 @@ def losses() -> None:
     if abs(squares.mean() - variance) > 5 * squares.std() / DRAWS**0.5:
         raise SystemExit("Qiskit's samples disagree with the exact variance")
     needed = (100 * squares.std() / variance) ** 2
+    peer *= needed / DRAWS
     say(
-        f"12 qubits, the variance alone: exact in {seconds:.1f} s; for 1% Qiskit needs {needed:,.0f} "
-        f"draws, {peer * needed / DRAWS:.0f} s at the rate of {DRAWS}; ratio {peer * needed / DRAWS / seconds:.0f}"
+        f"12 qubits, the variance alone: exact in {seconds:.1f} s; for 1% Qiskit needs "
+        f"{needed:,.0f} draws, or {peer:.0f} s at the rate of {DRAWS}; ratio {peer / seconds:.0f}"
     )
 
 

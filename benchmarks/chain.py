@@ -91,5 +91,6 @@ def side_by_side() -> None:
         with ThreadPoolExecutor(cores := os.cpu_count() or 1) as pool:
             together = max(pool.map(job, range(cores)))
         say(
-            f"{name}: {alone:.2f} s alone, {together:.2f} s side by side, ratio {together / alone:.1f}"
+            f"{name}: {alone:.2f} s alone, {together:.2f} s side by side, "
+            f"ratio {together / alone:.1f}"
         )

@@ -112,5 +112,6 @@ quiet = min(timed(lambda: run(26, None)) for _ in range(7))
     found = both("[seconds / 53, min(errors), max(errors), quiet]", setup)
     for name, (seconds, least, most, quiet) in zip(("release", "now"), found, strict=True):
         say(
-            f"{name}: {seconds:.2f} s each, errors {least:.1%} to {most:.1%}; no noise {quiet:.3f} s"
+            f"{name}: {seconds:.2f} s each, errors {least:.1%} to {most:.1%}; "
+            f"no noise {quiet:.3f} s"
         )

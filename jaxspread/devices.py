@@ -16,7 +16,8 @@ from .checks import integer
 Device = Any
 """A ``jax.Device``, which type checkers cannot read, or a description of an absent one."""
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # These do float64 at half the speed of float32. Other cards do it 32 to 64 times slower.
 _FULL_RATE_FLOAT64 = r"\b(?:G?[PV]100S?|A100|A800|A30|H100|H800|G?H200|G?B[12]00|MI[0-9]{3}[AX]?)\b"

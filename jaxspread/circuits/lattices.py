@@ -37,7 +37,9 @@ def with_gates(
             raise ValueError(f"the gates lack the bond {missing[0]}; give one for each bond")
         if extra := set(gates) - {*order, *(bond[::-1] for bond in order)}:
             raise ValueError(f"the gates name {extra.pop()!r}, which is not a bond of this lattice")
-        keys = [[bond if bond in gates else bond[::-1] for bond in layer] for layer in layers]
+        keys = [
+            [bond if bond in gates else (bond[1], bond[0]) for bond in layer] for layer in layers
+        ]
         return [[(gates[key], *key) for key in layer] for layer in keys]
     if isinstance(gates, list | tuple):
         if len(gates) != len(order):

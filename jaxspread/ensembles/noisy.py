@@ -98,6 +98,9 @@ class Noisy(Ensemble):
 class NoisyOnOneCopy(Noisy):
     """The error strikes only the first of the two copies, as the XEB and the fidelity need."""
 
+    def __init__(self, gates: Ensemble, error: Any) -> None:
+        super().__init__(gates, error)
+
     def _factors(self, first: np.ndarray, second: np.ndarray) -> Array:
         return super()._factors(first, np.ones_like(second))
 

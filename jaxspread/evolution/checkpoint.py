@@ -106,9 +106,10 @@ class Checkpoint:
         if self.method.problem.every > 1:
             header |= {"format": 3, "times": list(times)}
         rows: dict[str, Any] = {f"record{k}": values for k, values in enumerate(records.values())}
+        rows.update(arrays)
         if not self._shared or jax.process_index() == 0:
             with replacing(self.folder / _INDEX) as temporary:
-                np.savez(temporary, header=json.dumps(header), **rows | arrays)
+                np.savez(temporary, header=json.dumps(header), **rows)
             for stale in self.folder.glob(".checkpoint.*.partial.npz"):
                 stale.unlink(missing_ok=True)
             for stale in self.folder.glob("shards-[0-9]*"):

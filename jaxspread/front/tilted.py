@@ -75,7 +75,7 @@ class Tilted:
         if guess.size <= _DENSE:
             units = np.eye(guess.size).reshape(-1, *guess.shape)
             values, vectors = scipy.linalg.eig(np.array([step(x).ravel() for x in units]).T)[:2]
-            vector = vectors[:, values.real.argmax()]
+            vector = vectors[:, np.real(values).argmax()]
         else:
             twice = lambda x: step(step(x.reshape(guess.shape))).ravel()  # noqa: E731
             operator = scipy.sparse.linalg.LinearOperator((guess.size,) * 2, twice, dtype=float)  # pyright: ignore
@@ -122,8 +122,8 @@ class Tilted:
 
         if self.order > 2:  # A low order gives the tilt and the curvature nearly right.
             tilt = self._lower.at_velocity(velocity, low, high).tilt
-            ends = (self._lower.mode(tilt + step).velocity for step in (1e-4, -1e-4))
-            curvature = np.subtract(*ends) / 2e-4
+            above, below = (self._lower.mode(tilt + step).velocity for step in (1e-4, -1e-4))
+            curvature = (above - below) / 2e-4
             for _ in range(6):
                 step = -miss(tilt) / max(curvature, 1e-13)
                 better = float(np.clip(tilt + np.clip(step, -1, 1), low, high))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from ..arrays import Values
 from ..checks import choice, enforce, known, quietly, warn
 from ..devices import prefers_host
 from ..ensembles.base import Ensemble
@@ -107,5 +108,5 @@ def front_transport(
     with quietly():
         fronts = [checked_front(gates, n, side, q, diffusion=True) for n in lower]
     fronts.append(checked_front(gates, order, side, q, diffusion=True))
-    series = [x.velocity for x in fronts], [x.diffusion for x in fronts]
+    series: tuple[list[Values], ...] = [x.velocity for x in fronts], [x.diffusion for x in fronts]
     return jax.device_put(Transport(*(x[-1] for x in series), *map(series_error, series)))

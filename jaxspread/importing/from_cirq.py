@@ -100,7 +100,7 @@ class _Reader:
             return []
         if gate is not None and len(qubits) <= 2:
             names = sorted(cirq.parameter_names(gate))
-            plain = {name: sympy.Symbol(str(k)) for k, name in enumerate(names)}
+            plain: cirq.ParamDictType = {name: sympy.Symbol(str(k)) for k, name in enumerate(names)}
             gate = cirq.resolve_parameters(gate, plain, recursive=False) if names else gate
             try:
                 hash(gate)

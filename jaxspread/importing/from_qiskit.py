@@ -1,6 +1,7 @@
 """Qiskit's circuits, with the channels that Aer puts into them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import qiskit
@@ -24,7 +25,10 @@ from .listing import (
     where,
 )
 
-_STANDARD = {
+Angle = Any
+"""A number or an expression in parameters. Qiskit gives its classes for those no types."""
+
+_STANDARD: dict[str, Callable[..., Gate]] = {
     name: x.base_class
     for name, x in get_standard_gate_name_mapping().items()
     if isinstance(x, Gate)
@@ -33,24 +37,24 @@ _CHANNELS = "kraus", "quantum_channel", "superop", "qerror", "pauli_lindblad_err
 _CONDITIONS = "if_else", "while_loop", "switch_case", "break_loop", "continue_loop", "store"
 
 
-def _free(values: Sequence[object]) -> list[Parameter]:
+def _free(values: Sequence[Angle]) -> list[Angle]:
     each = (sorted(x.parameters, key=str) for x in values if isinstance(x, ParameterExpression))
     return list(dict.fromkeys(parameter for listed in each for parameter in listed))
 
 
-def _linear(value: object, free: list[Parameter]) -> tuple[int | None, float, float]:
+def _linear(value: Angle, free: list[Angle]) -> tuple[int | None, float, float]:
     """An angle as the index of its parameter, the factor on that, and an offset."""
     if isinstance(value, Parameter):
         return free.index(value), 1.0, 0.0
     if not isinstance(value, ParameterExpression) or not value.parameters:
-        return None, 0.0, float(value)  # pyright: ignore[reportArgumentType]
+        return None, 0.0, float(value)
     parameter, *others = value.parameters
     slope = value.gradient(parameter)
     if others or getattr(slope, "parameters", ()):
         raise ValueError(
             f"its angle {value} is not a multiple of one parameter; give it one of its own"
         )
-    return free.index(parameter), complex(slope).real, float(value.bind({parameter: 0}))  # pyright: ignore[reportArgumentType]
+    return free.index(parameter), complex(slope).real, float(value.bind({parameter: 0}))
 
 
 def _alone(operation: Instruction) -> QuantumCircuit:
@@ -80,7 +84,7 @@ class _Reader:
                 extend(entries, self.instruction(item.operation, on, at))
         return entries
 
-    def standard(self, gate: Gate) -> tuple[Operation, list[Parameter]]:
+    def standard(self, gate: Gate) -> tuple[Operation, list[Angle]]:
         """One of Qiskit's own gates, and its free parameters."""
         free, make = _free(gate.params), _STANDARD[gate.name]
         angles = tuple(_linear(value, free) for value in gate.params)
@@ -178,7 +182,12 @@ class _Reader:
         try:
             if whole and not free and (hasattr(item, "__array__") or not isinstance(item, Gate)):
                 return [
-                    Entry(self.fixed(item.name, [Operator(item).data]), qubits[::-1], (), position)
+                    Entry(
+                        self.fixed(item.name, [Operator(item).to_matrix()]),
+                        qubits[::-1],
+                        (),
+                        position,
+                    )
                 ]
             body = getattr(item, "definition", None)
             if body is None:
@@ -199,7 +208,7 @@ class _Reader:
         def unitary(point: Sequence[float]) -> np.ndarray:
             return Operator(
                 body.assign_parameters(dict(zip(free, point, strict=True)), strict=False)
-            ).data
+            ).to_matrix()
 
         angles = [_linear(x, free) for x in item.params if isinstance(x, ParameterExpression)]
         scales = [[a or 1.0 for k, a, _ in angles if k == axis] for axis in range(len(free))]

@@ -16,7 +16,7 @@ _IGNORED |= {"I_ERROR", "II_ERROR"}
 
 def _pauli_channel(name: str, chances: Sequence[float]) -> Operation:
     """From the probability of each error but the identity, in the order of the labels."""
-    signs = commutation_phases(2).real
+    signs = np.real(commutation_phases(2))
     signs = signs if len(chances) == 3 else np.kron(signs, signs)
     return Operation(
         name, np.diag(1 - np.asarray(chances) @ (1 - signs[1:]))[None], is_channel=True
@@ -25,10 +25,15 @@ def _pauli_channel(name: str, chances: Sequence[float]) -> Operation:
 
 @functools.lru_cache(1024)
 def _operation(name: str, arguments: tuple[float, ...]) -> Operation | None:
-    if (gate := stim.gate_data(name)).is_unitary:
+    if stim.gate_data(name).is_unitary:
         # Stim's matrices are in single precision, but a Clifford gate's entries are whole.
         return Operation(
-            name, np.rint(transfer_matrix([gate.tableau.to_unitary_matrix(endian="big")])[None])
+            name,
+            np.rint(
+                transfer_matrix(
+                    np.array([stim.Tableau.from_named_gate(name).to_unitary_matrix(endian="big")])
+                )[None]
+            ),
         )
     if name in ("DEPOLARIZE1", "DEPOLARIZE2"):
         count = 4 ** int(name[-1]) - 1

@@ -158,7 +158,7 @@ class Backend:
             xla.passes(*part, self._settings(dtype)._replace(few=prepared)) for part in parts
         )
 
-    def margins(self, state: Any) -> tuple[Any, Any]:
+    def margins(self, state: Values) -> Sequence[Values]:
         """The row sums and the column sums of a matrix, or of each of a stack on the host."""
         if isinstance(state, np.ndarray):
             if self.build is None:

@@ -7,7 +7,7 @@ A state is an array of any shape whose entries, in row-major order, are indexed 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,8 +19,6 @@ from ..arrays import Values, namespace
 from .blocks import blocks_of
 from .planner import Pass, Sites, xla_passes
 from .sequence import Gates
-
-F = TypeVar("F", bound=Callable[..., object])
 
 _LARGEST_ELEMENTWISE = 81  # Rows of a distant gate that a GPU applies term by term.
 _LONG_PASS = 2**22  # Entries from which Python waits for each pass, so that Ctrl-C can stop it.
@@ -38,7 +36,9 @@ class Settings(NamedTuple):
 
 
 @functools.cache
-def compiled(function: F, *, autotune: bool, donate: bool = False) -> F:
+def compiled(
+    function: Callable[..., Values], *, autotune: bool, donate: bool = False
+) -> Callable[..., Values]:
     """``function`` under jit. With ``donate`` it may overwrite all its arguments but the first."""
     options = {} if autotune else {"compiler_options": {"xla_gpu_autotune_level": 0}}
     given: Literal["all-except-first", "none"] = "all-except-first" if donate else "none"

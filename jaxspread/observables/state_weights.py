@@ -104,7 +104,8 @@ class StateWeights(Store):
         return Scaled(value * 2**fraction, whole).shifted(exponent)
 
     def _difference(self, first: Factors, second: Factors) -> Scaled:
-        self._require_factors(first), self._require_factors(second)
+        self._require_factors(first)
+        self._require_factors(second)
         return self.inner._difference(first, second)
 
     def _site_marginals(self) -> Array:

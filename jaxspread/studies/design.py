@@ -1,6 +1,6 @@
 """How near a circuit is to a unitary 2-design, by depth.
 
-The method is that of Belkin, Allen and Clark, arXiv:2502.15995. The worst experiment prepares and
+The method is that of arXiv:2502.15995. The worst experiment prepares and
 measures each qubit of two copies in a symmetric or an antisymmetric state. So the error is the
 largest ``|<b|M|a> / <b|Haar|a> - 1|`` over such pairs, where M is the circuit on binary levels.
 """

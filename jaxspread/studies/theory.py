@@ -53,7 +53,7 @@ def _slopes(gates: Ensemble, order: int, side: str) -> dict[str, float]:
 
 def _error(by_order: list[float]) -> float:
     """That of the last order, and never less than rounding."""
-    error = float(series_error(np.array(by_order))) if len(by_order) > 1 else math.inf
+    error = float(series_error(list(np.array(by_order)))) if len(by_order) > 1 else math.inf
     return error + 16 * float(np.finfo(default_float()).eps)
 
 

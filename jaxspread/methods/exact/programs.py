@@ -35,7 +35,7 @@ class _Carry(NamedTuple):
     moves the power of two ``shift`` from the state's values to its exponent."""
 
     state: Scaled
-    seen: Array
+    seen: Values
     shift: Array | None
 
 

@@ -83,7 +83,7 @@ def bit_sum(values: Array) -> Array:
 def save(weights: Weights, folder: Path) -> tuple[Header, dict[str, np.ndarray]]:
     """`Method.save`."""
     crossed, exponent = weights.layout.diagonal is not weights.layout, int(weights.exponent or 0)
-    header = {
+    header: Header = {
         "format": 2 if crossed or exponent else 1,
         "levels": [site.group for site in weights.levels],
         "split": weights.layout.split,

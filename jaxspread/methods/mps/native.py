@@ -65,8 +65,8 @@ def swept(
     chain = chain._replace(low=program.low, high=program.high)
     leaves, structure = jax.tree.flatten((chain, program, tables, identity))
     cores, (exponent, discarded) = native_on_cpu(
-        lambda *x: _in_cpp(*jax.tree.unflatten(structure, x), kinds, build),
-        lambda *x: _in_xla(*jax.tree.unflatten(structure, x), kinds),
+        lambda *x: _in_cpp(*jax.tree.unflatten(structure, x), kinds=kinds, build=build),
+        lambda *x: _in_xla(*jax.tree.unflatten(structure, x), kinds=kinds),
         *map(jnp.asarray, leaves),
     )
     return Chain(cores, exponent, chain.low, chain.high, ~chain.reverse), discarded

@@ -112,7 +112,9 @@ def _from_product(start: Product, q: int, dtype: np.dtype) -> SizeWeights:
     )
     alike = len(set(start.levels)) == 1 and bool(known((tables == tables[:1]).all()))
     table = jax.device_put(tables[0].astype(dtype)) if alike else None
-    return SizeWeights(*state, dimension=q, time=0, alike=alike, table=table)
+    return SizeWeights(
+        values=state.value, exponent=state.exponent, dimension=q, time=0, alike=alike, table=table
+    )
 
 
 class Pairings(Method):
@@ -158,7 +160,9 @@ class Pairings(Method):
             return _from_product(start, circuit.q, dtype)
         lengths = np.array(list(map(len, start.strings)))
         values = jnp.zeros(circuit.sites + 1, dtype).at[lengths].add(start.weights.astype(dtype))
-        return SizeWeights(values, jnp.zeros((), dtype), circuit.q, 0)
+        return SizeWeights(
+            values=values, exponent=jnp.zeros((), dtype), dimension=circuit.q, time=0
+        )
 
     @functools.cached_property
     def _tables(self) -> list[Array]:

@@ -45,7 +45,7 @@ class Weighed(NamedTuple):
     def as_counts(self) -> tuple[np.ndarray, tuple[float, float]]:
         """Whole numbers in proportion to the weights, and a row of `Tallies.scale`."""
         shares, total = self.shares()
-        return np.rint(shares * 2**30).astype(np.int32), (total, shares @ shares)
+        return np.rint(shares * 2**30).astype(np.int32), (total, float(shares @ shares))
 
 
 def level_costs(

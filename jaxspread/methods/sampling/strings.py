@@ -172,7 +172,7 @@ def seed_of(key: Any) -> list[int]:
             "more samples"
         )
     if typed or (np.ndim(key) == 1 and np.size(key) > 1):
-        return np.ravel(jax.random.key_data(key) if typed else key).tolist()
+        return np.ravel(jax.random.key_data(jax.numpy.asarray(key)) if typed else key).tolist()
     return list(divmod(integer("key (a JAX random key or a seed)", key, 0), 2**32))
 
 
