@@ -5,6 +5,7 @@
 
 import warnings
 
+import cirq
 import jax
 import numpy as np
 import reference
@@ -58,10 +59,14 @@ LATTICES = {
 }
 RATES = np.array([0.0, 0.1, 0.02, 0.3])
 NOISES = {
-    "none": (None, np.zeros((SITES, 3))),
-    "even": (js.Depolarizing(0.06), np.full((SITES, 3), 0.02)),
-    "by site": (js.Depolarizing(RATES), np.outer(RATES, [1 / 3] * 3)),
-    "dephasing": (js.PauliChannel([0.01, 0, 0.1]), np.tile([0.01, 0, 0.1], (SITES, 1))),
+    "none": (None, [np.eye(4)] * SITES),
+    "even": (js.Depolarizing(0.06), [two_copies.pauli_noise([0.02] * 3)] * SITES),
+    "by site": (js.Depolarizing(RATES), [two_copies.pauli_noise([p / 3] * 3) for p in RATES]),
+    "dephasing": (
+        js.PauliChannel([0.01, 0, 0.1]),
+        [two_copies.pauli_noise([0.01, 0, 0.1])] * SITES,
+    ),
+    "damping": (js.AmplitudeDamping(RATES), list(map(two_copies.damping, RATES))),
 }
 STARTS = {"string": {"IXII": 1}, "long": {"ZYIX": 1}, "sum": {"ZIII": 0.6, "IZXI": -0.8}}
 OF_OPERATORS = {
@@ -72,7 +77,12 @@ OF_OPERATORS = {
     "echo": js.TotalWeight(),
     "own": lambda weights: weights.site_marginals()[2, 2] ** 2,
 }
-OF_STATES = {"purity": js.Purity([0, 2]), "collision": js.Collision(), "xeb": js.XEB()}
+OF_STATES = {
+    "purity": js.Purity([0, 2]),
+    "collision": js.Collision(),
+    "xeb": js.XEB(),
+    "fidelity": js.Fidelity(),
+}
 CHOICES = {
     "gates": list(ENSEMBLES),
     "lattice": list(LATTICES),
@@ -86,6 +96,8 @@ CHOICES = {
     "steps": range(1, 12),
     "every": [1, 1, 2, 3],
     "fused": [False, True],
+    "gate error": [0, 0, 0.05],
+    "imported": [False, True],
 }
 
 
@@ -95,35 +107,63 @@ def draw(seed):
     pool = OF_STATES if case["start"] == "state" else OF_OPERATORS
     case["observe"] = {name: pool[name] for name in random.choice(list(pool), 2).tolist()}
     if case["method"] == "mps":
-        case |= {"kernel": "auto", "devices": 1, "use": case["use"].replace("jvp", "grad")}
-        if case["gates"] in ("phase twirl", "fixed") and "grad" in case["use"]:
+        case |= {"devices": 1, "use": case["use"].replace("jvp", "grad")}
+        crossed = case["gates"] in ("phase twirl", "fixed") or case["noise"] == "damping"
+        if crossed and "grad" in case["use"]:
             case["use"] = "plain"  # Cross terms need the whole bond, whose gradient takes minutes.
     if case["lattice"] != "chain" or case["use"] == "continued":  # Four sites leave no room.
         case["devices"] = 1
+    given = case["gates"] in ("fixed", "pauli twirl") and case["use"] in (
+        "plain",
+        "checkpoint",
+        "continued",
+    )
+    case["imported"] &= given
+    if case["imported"]:  # It has layers of its own, so only the end can be compared.
+        case |= {
+            "every": 10**6,
+            "noise": "none",
+            "gate error": case["gate error"] * (case["gates"] == "fixed"),
+        }
     return case
+
+
+def imported(case, x):
+    """The same gates in Cirq. An operator meets them in the reverse order."""
+    qubits, layers = cirq.LineQubit.range(SITES), LATTICES[case["lattice"]]
+    pairs = [pair for time in range(case["steps"]) for pair in layers[time % len(layers)]]
+    gates = [cirq.MatrixGate(_fsim(x) @ FIXED)] + [cirq.depolarize(case["gate error"], 2)] * bool(
+        case["gate error"]
+    )
+    order = pairs if case["start"] == "state" else pairs[::-1]
+    source = cirq.Circuit([gate(qubits[a], qubits[b]) for a, b in order for gate in gates])
+    source += cirq.Circuit(cirq.measure(*qubits))
+    return js.from_circuit(source, "pauli" if case["gates"] == "pauli twirl" else None)
 
 
 def expected(case, x):
     arguments = ENSEMBLES[case["gates"]][1](x), LATTICES[case["lattice"]], NOISES[case["noise"]][1]
     start = STARTS.get(case["start"], "0+r1")
     return {
-        name: two_copies.record(name, *arguments, start, case["steps"]) for name in case["observe"]
+        name: two_copies.record(name, *arguments, start, case["steps"], case["gate error"])
+        for name in case["observe"]
     }
 
 
 def found(case, x, start=None, steps=None, **more):
     gates = ENSEMBLES[case["gates"]][0](x)
+    gates = js.Noisy(gates, case["gate error"]) if case["gate error"] else gates
     layers = [[(gates, *pair) for pair in layer] for layer in LATTICES[case["lattice"]]]
     circuit = js.Circuit(SITES, layers, NOISES[case["noise"]][0])
+    circuit = imported(case, x) if case["imported"] else circuit
+    steps = (circuit.period if case["imported"] else case["steps"]) if steps is None else steps
     start = STARTS.get(case["start"], js.ProductState("0+r1")) if start is None else start
     options = {
         key: case[key] for key in ("method", "kernel", "devices", "dtype", "observe", "every")
     }
     options |= {"bond": 256} if case["method"] == "mps" else {}
     with warnings.catch_warnings(action="ignore", category=js.AccuracyWarning):
-        return js.evolve(
-            circuit, start, case["steps"] if steps is None else steps, **options, **more
-        )
+        return js.evolve(circuit, start, steps, **options, **more)
 
 
 def test_a_random_case(seed, tmp_path, monkeypatch):
@@ -132,7 +172,8 @@ def test_a_random_case(seed, tmp_path, monkeypatch):
         monkeypatch.setitem(fusion._FUSED_ENTRIES, "cpu", 2)
         monkeypatch.setattr(fusion, "_KEPT_ENTRIES", 0)
     print(case)
-    use, half, truth = case["use"], case["steps"] // 2, expected(case, x)
+    steps = imported(case, x).period if case["imported"] else case["steps"]
+    use, half, truth = case["use"], steps // 2, expected(case, x)
     tolerance = 1e-10 if case["dtype"] == "float64" else 2e-4
 
     times = np.array([*range(0, case["steps"], case["every"]), case["steps"]])
@@ -152,8 +193,9 @@ def test_a_random_case(seed, tmp_path, monkeypatch):
         found(case, x, steps=half, checkpoint=tmp_path)
         run = found(case, x, checkpoint=tmp_path, checkpoint_every=2)
     elif use == "continued":
-        run = found(case, x, found(case, x, steps=half).weights, case["steps"] - half)
+        run = found(case, x, found(case, x, steps=half).weights, steps - half)
     else:
         run = jax.jit(lambda x: found(case, x))(x) if use == "jit" else found(case, x)
     for name, values in truth.items():
-        np.testing.assert_allclose(run[name], values[run.times], tolerance, tolerance, err_msg=name)
+        pair = (run[name][-1], values[-1]) if case["imported"] else (run[name], values[run.times])
+        np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=name)

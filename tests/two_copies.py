@@ -84,18 +84,32 @@ def _observe(name, weights):
         "purity": lambda: weights[:, 0, :, 0].sum() / 4,
         "collision": lambda: diagonal,
         "xeb": lambda: diagonal - 1,
+        "fidelity": lambda: weights.sum() / 2**weights.ndim,
     }[name]()
 
 
-def record(name, gate, layers, errors, start, steps):
-    """An observable at each time. ``errors[site]`` holds the probabilities of X, Y and Z."""
-    state, rows = _first(start), []
+def pauli_noise(p):
+    """The transfer matrix of X, Y and Z errors with these probabilities."""
+    return np.diag(np.append(1, 1 - 2 * (np.sum(p) - np.asarray(p))))
+
+
+def damping(gamma):
+    kraus = np.diag([1, np.sqrt(1 - gamma)]), np.sqrt(gamma) * np.eye(2, k=1)
+    return sum(_transfer(k, PAULIS) for k in kraus)
+
+
+def record(name, gate, layers, channels, start, steps, gate_error=0):
+    """An observable at each time. ``channels`` has the transfer matrix of each site's noise."""
+    state, rows, one_copy = _first(start), [], name in ("xeb", "fidelity")
+    kept = np.diag(np.append(1, np.full(15, 1 - 16 * gate_error / 15)))
+    gate = _by_site(np.kron(kept, np.eye(16) if one_copy else kept)) @ gate
+    both = [np.kron(x, np.eye(4) if one_copy else x) for x in channels]
+    if isinstance(start, str):
+        gate, both = gate.T, [x.T for x in both]
     for time in range(steps + 1):
         rows.append(_observe(name, state[np.ix_(*[[0, 5, 10, 15]] * state.ndim)]))
         for pair in layers[time % len(layers)]:
-            state = reference.apply_gate(state, gate.T if isinstance(start, str) else gate, pair)
-        for site, p in enumerate(errors):
-            kept = np.append(1, 1 - 2 * (p.sum() - p))
-            factors = np.kron(kept, np.ones(4) if name == "xeb" else kept)
-            state = reference.apply_gate(state, np.diag(factors), [site])
+            state = reference.apply_gate(state, gate, pair)
+        for site, channel in enumerate(both):
+            state = reference.apply_gate(state, channel, [site])
     return np.array(rows)

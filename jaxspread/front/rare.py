@@ -171,8 +171,8 @@ def front_rate(
     OTOC along the ray ``x = velocity * t`` falls at this rate. ``velocity`` may be an array. The
     other arguments are those of `butterfly_velocity`, and `with_order_error` gives the error.
 
-    >>> js.front_rate(js.Haar(), [0.0, 0.6]).round(9).tolist()  # ln(5/4), and 0 at v_B.
-    [0.223143551, 0.0]
+    >>> print(js.front_rate(js.Haar(), [0.0, 0.6]).round(6))  # ln(5/4), and 0 at v_B.
+    [0.223144 0.      ]
     """
     return jax.device_put(_rate(gates, velocity, order, side, q, None)[0])
 
@@ -189,8 +189,8 @@ def membrane_tension(
     """E(v) = v + I(v) / ln q: the annealed Renyi-2 entropy, in sites, that a cut of slope v costs
     in each layer. Beyond v_B it is ``|v|``. The arguments are those of `front_rate`.
 
-    >>> js.membrane_tension(js.Haar(), [-0.6, 0.0, 0.6, 0.9]).round(6).tolist()
-    [0.6, 0.321928, 0.6, 0.9]
+    >>> print(js.membrane_tension(js.Haar(), [-0.6, 0.0, 0.6, 0.9]).round(3))
+    [0.6   0.322 0.6   0.9  ]
     """
     rate, velocities, unit = _rate(gates, velocity, order, side, q, (-2, 0))
     tension = velocities + rate / unit

@@ -200,7 +200,7 @@ def xla_passes(
 
     >>> from jaxspread.kernels.planner import xla_passes
     >>> [(x.sites, x.gates) for x in xla_passes((2,) * 6, ((0, 1), (2, 3), (4, 5)), 16)]
-    [((0, 1), (0,)), ((2, 3, 4, 5), (1, 2))]
+    [((0, 1, 2, 3), (0, 1)), ((4, 5), (2,))]
     """
     count, sizes = len(levels), [math.prod(levels[site] for site in gate) for gate in gates]
     rows = max([rows, *(size for size in sizes if size <= LARGEST_BLOCK)])

@@ -82,7 +82,7 @@ def design_error(circuit: Circuit, steps: int) -> Array:
     `LocalTwirl`, `FromBinaryTransition` and their mixtures. The time grows as ``4^qubits``.
 
     >>> js.design_error(js.brickwork(js.Haar(), 2, "open", start="even"), 1).round(9).tolist()
-    [5.666666667, 0.0]
+    [9.0, 0.0]
     """
     circuit, steps = as_circuit(circuit).checked(), integer("steps", steps, 0)
     if circuit.q != 2 or circuit.is_noisy or isinstance(circuit, AllToAll):

@@ -102,6 +102,14 @@ def test_too_few_samples_warn():
         js.sample_strings(js.sycamore(ROOT_ISWAP, js.Depolarizing(0.01)), "X26", 60, 300, key=0)
 
 
+@pytest.mark.filterwarnings("ignore::jaxspread.AccuracyWarning")
+def test_a_few_samples_have_no_bias():
+    chain = js.brickwork(js.Haar(), 18, noise=js.Depolarizing(0.001))
+    echoes = [js.sample_strings(chain, "X9", 12, 5, key=k).total_weight[-1] for k in range(30)]
+    exact = js.evolve(chain, "X9", 12)["total_weight"][-1]
+    assert abs(np.mean(echoes) - exact) < 4 * np.std(echoes) / len(echoes) ** 0.5 < exact
+
+
 def test_it_prints_plots_saves_and_repeats(tmp_path):
     found = js.sample_strings(
         js.heavy_hex(ROOT_ISWAP, 1, 2, js.Depolarizing(0.01)), SUM, 6, 2000, key=7

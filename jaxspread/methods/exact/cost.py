@@ -85,7 +85,7 @@ def costs(
     entries = _forward_entries(problem, backend, stages) + 16 * len(counts) * math.isqrt(size)
     entries += 2 * sum(gates) + 8 * max(gates, default=0)
     entries += 2 * len(problem.times) * (circuit.sites + 1) * len(problem.observables)
-    if tracing.traced or backend.mesh is not None or backend.build is None:
+    if tracing.gradient or backend.mesh is not None or backend.build is None:
         entries += min(_BLOCK_ENTRIES, 8 * size + 64 * max(gates, default=0)) * (
             1 + 2 * tracing.gradient
         )

@@ -27,7 +27,8 @@ class History(Store):
     """Time is the first axis of every field and of every answer.
 
     ``sums`` holds the `site_sums` of the weights. ``states`` is a NumPy stack, or None if the
-    kernel passed several layers at once, and only the site marginals are known.
+    kernel passed several layers at once, and only the site marginals are known. ``margins`` has
+    the sums of the rows and of the columns, if they are at hand.
     """
 
     sums: Any
@@ -36,6 +37,7 @@ class History(Store):
     backend: Backend
     exponent: Any
     time: int = 0
+    margins: Sequence[np.ndarray] | None = None
 
     # Equinox would make a pytree of each method that is called, which costs more than the sums.
     __getattribute__ = object.__getattribute__
@@ -78,7 +80,7 @@ class History(Store):
         return Scaled(overlap(self.states, self.layout, self.backend, strings, np.asarray(factors)))
 
     def _end(self, *, right: bool) -> Any:
-        return reductions.end_density(*self._diagonal, right)
+        return reductions.end_density(*self._diagonal, right, self.margins)
 
     def _sizes(self) -> Any:
         return reductions.size_distribution(*self._diagonal[:2])

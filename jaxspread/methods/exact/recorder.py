@@ -60,6 +60,7 @@ class Recorder:
             _COPIED_ENTRIES // entry_count(layout.levels) if self.keeps_states else _SUMMED_TIMES
         )
         self.batch = 1 if alone else max(1, min(batch, _COMPILED_TIMES if self.own else batch))
+        self._margins: list[np.ndarray] | None = None
         self._parts: list[Records] = []
         self._waiting: list[tuple[np.ndarray, Scaled]] = []
         self._summing: tuple[np.ndarray | None, Callable[[], np.ndarray]] = (
@@ -97,6 +98,10 @@ class Recorder:
 
     def _site_sums(self, values: np.ndarray) -> np.ndarray:
         layout, build = self.layout.diagonal, self.backend.build
+        if self.keeps_states and entry_count(layout.levels) > _COPIED_ENTRIES:
+            margins = self.backend.margins(self.layout.strip(values))
+            self._margins = [x[None] for x in margins]  # The ends need them too.
+            return reductions.from_margins(margins, layout)
         if build is None:
             return reductions.site_sums(self.layout.strip(values), layout, self.backend)
         if values is not self._summing[0] or layout is not self.layout:
@@ -122,6 +127,7 @@ class Recorder:
             layout=self.layout,
             backend=self.backend,
             exponent=exponents,
+            margins=self._margins,
         )
         built_in = (item for item in self.observables.items() if item[0] not in self.own)
         with np.errstate(over="ignore"):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import matmul, namespace, trailing
+from ...arrays import Values, matmul, namespace, trailing
 from ...checks import is_traced
 from ...kernels.backend import Backend
 from .layout import Layout
@@ -31,8 +31,12 @@ def _sum_by(values: Any, index: np.ndarray, count: int) -> Any:
 
 def site_sums(values: Any, layout: Layout, backend: Backend) -> Any:
     """The total, and then the sum for each level of each active site."""
-    sums = backend.margins(values)
-    xp, totals = namespace(values), [sums[0].sum(keepdims=True)]
+    return from_margins(backend.margins(values), layout)
+
+
+def from_margins(sums: Sequence[Values], layout: Layout) -> Values:
+    """`site_sums`, from the sums of the rows and of the columns."""
+    xp, totals = namespace(sums), [sums[0].sum(keepdims=True)]
     for half, vector in zip(layout.halves, sums, strict=True):
         stride, picks = len(vector), []
         for site in half:
@@ -99,7 +103,13 @@ def rows_of(values: Array, rows: Array | np.ndarray, backend: Backend) -> Array:
     return backend.replicate(matmul(chosen, values))
 
 
-def end_density(values: Any, layout: Layout, backend: Backend, right: bool) -> Any:
+def end_density(
+    values: Any,
+    layout: Layout,
+    backend: Backend,
+    right: bool,
+    margins: Sequence[Values] | None = None,
+) -> Any:
     """The weight of strings whose last (or first) non-identity site is each site."""
     order = layout.active if right else layout.active[::-1]
     rank = {site: k for k, site in enumerate(order)}
@@ -108,7 +118,7 @@ def end_density(values: Any, layout: Layout, backend: Backend, right: bool) -> A
         return np.where(np.arange(layout.levels[site].count) > 0, rank[site], -1)
 
     # An end lies in the inner half only if the outer half is all identity: its index is 0.
-    sums, edges = backend.margins(values), _edges(values, backend)
+    sums, edges = margins or backend.margins(values), _edges(values, backend)
     parts = (edges[0], sums[1]) if right else (sums[0], edges[1])
     ends = np.concatenate(layout.tables(of_site, np.maximum, -1))
     density = _sum_by(namespace(values).concatenate(parts, -1), ends, len(order) + 1)

@@ -39,8 +39,9 @@ _CACHED, _LARGEST = 2**19, 2**25
 def _sizes(samples: int, sites: int, noisy: bool, native: bool) -> list[int]:
     """Resampling works best in large populations, and independent strings are fastest in small."""
     largest = max(1024, (_CACHED if native and not noisy else _LARGEST) // max(sites, 64))
-    count = max(-(-samples // largest), min(samples, _POPULATIONS) if noisy else 1)
-    return [samples // count + (k < samples % count) for k in range(count)]
+    count = max(-(-samples // largest), min(max(2, samples // 8), _POPULATIONS) if noisy else 1)
+    # Under noise a population needs room for a string that is newly born and for an older one.
+    return [max(1 + noisy, samples // count + (k < samples % count)) for k in range(count)]
 
 
 def _walks(
