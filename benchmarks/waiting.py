@@ -23,6 +23,7 @@ def slope(steps):
 """
 _INTERRUPTED = """
 import os, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 threading.Timer(4, os.kill, (os.getpid(), signal.SIGINT)).start()
 start = time.perf_counter()
 try:

@@ -8,9 +8,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-import scipy.sparse.linalg
+import scipy  # It loads each of its parts at the first use.
 
 from ..paulis.levels import Levels
 from .hierarchy import AHEAD, BEHIND, bulk, scrambled_row

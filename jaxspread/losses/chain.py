@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.linalg
+import scipy  # It loads each of its parts at the first use.
 
 from .sequence import Gate, Terms
 

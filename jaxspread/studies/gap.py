@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy  # It loads each of its parts at the first use.
 from jax import Array
 
 from ..arrays import matmul

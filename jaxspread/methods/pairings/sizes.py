@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy  # It loads each of its parts at the first use.
 from jax import Array
 
 from ...arrays import constant_in

@@ -1,7 +1,7 @@
 """The strings with which a walk begins: those of a product state, or the terms of an operator."""
 
 import numpy as np
-import scipy.special
+import scipy  # It loads each of its parts at the first use.
 
 from ...paulis.levels import Row
 from ...starts.terms import Operator, Product

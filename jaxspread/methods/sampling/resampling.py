@@ -13,7 +13,7 @@ The last places of a population are filled before each layer with strings of the
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy  # It loads each of its parts at the first use.
 
 ALLOCATION = np.array([2.0, 0.5])
 """A cheap class is favoured by this power of its cost, and the cheap classes share this many

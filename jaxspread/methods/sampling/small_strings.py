@@ -9,7 +9,7 @@ of atoms, filled up with atom 0, which is an identity.
 """
 
 import numpy as np
-import scipy.sparse
+import scipy  # It loads each of its parts at the first use.
 
 from .resampling import Weighting, cost_classes, favour, level_costs
 from .walk import Tallies, Walk
@@ -127,7 +127,7 @@ class SmallStrings:
             *outcomes,
         )
 
-    def transition(self, layer: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+    def transition(self, layer: np.ndarray) -> tuple["scipy.sparse.csc_array", np.ndarray]:
         """The matrix (after, before) of the layer's gates, and each string's chance to leave."""
         base, distance, offsets, first, second, chance = self._outcomes(layer)
         blocks, rows = base[self.atoms], (base + distance)[self.atoms]
@@ -162,7 +162,9 @@ class SmallStrings:
         leaving = sums[rows].prod(1) - np.bincount(origin, weight, count)
         return matrix, np.where(leaving > 1e-11, leaving, 0)
 
-    def handicaps(self, matrices: list[scipy.sparse.csc_array], damping: np.ndarray) -> np.ndarray:
+    def handicaps(
+        self, matrices: list["scipy.sparse.csc_array"], damping: np.ndarray
+    ) -> np.ndarray:
         """For each atom alone: by how many factors of e its future falls short of the best one's.
 
         The future of a string is the weight that it leaves on small strings after all layers.
