@@ -11,7 +11,6 @@ from collections.abc import Iterator
 import threadpoolctl
 
 _lock = threading.Lock()
-_users: list[contextlib.ExitStack] = []
 
 
 @functools.cache
@@ -23,17 +22,10 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """This holds for the whole process. The last thread out restores what the first found."""
-    with _lock:
-        if not _users:
-            _users.append(stack := contextlib.ExitStack())
+    """The limit holds for the whole process. Only the thread that set it can lift it, so a call
+    that comes while it holds changes nothing."""
+    with contextlib.ExitStack() as stack:
+        if _lock.acquire(blocking=False):
+            stack.callback(_lock.release)
             stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        else:
-            _users.append(_users[0])
-    try:
         yield
-    finally:
-        with _lock:
-            stack = _users.pop()
-            if not _users:
-                stack.close()

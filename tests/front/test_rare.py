@@ -132,7 +132,8 @@ def test_errors_cover_the_rest_of_the_series():
     for gates in (POISSON, js.Poisson(0.95), js.LocalTwirl(js.gates.fsim(1.2, 3.0))):
         for quantity in (js.entanglement_velocity, functools.partial(js.front_rate, velocity=0.9)):
             value, error = js.with_order_error(quantity, gates, order=8)
-            assert abs(value - quantity(gates, order=14)) <= error < 1e-2
+            miss = abs(value - quantity(gates, order=14))
+            assert miss <= error < 30 * miss + 1e-11
 
 
 def test_slow_convergence_warns_everywhere():

@@ -1,5 +1,7 @@
 """The C++ sweep and sums against their XLA twins, and against exact runs."""
 
+import concurrent.futures
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from cases import assert_close, assert_same_records, unitary
 import jaxspread as js
 from jaxspread.kernels import native
 from jaxspread.methods.mps import contractions, method
+from jaxspread.threads import one_blas_thread
 
 
 @pytest.mark.parametrize("build", native.instruction_sets())
@@ -50,15 +53,28 @@ def test_the_sums_of_a_native_sweep(window):
         jax.block_until_ready(native.around(arrays[0], np.array([0, 7, 0], np.int32), *arrays[2:]))
 
 
-def test_blas_has_one_thread_during_a_run_and_the_users_number_after_it(monkeypatch):
-    def threads():
-        return {
-            x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
-        }
+@pytest.fixture(autouse=True)
+def _libraries_that_other_tests_loaded(monkeypatch):
+    monkeypatch.setattr("jaxspread.threads._libraries", threadpoolctl.ThreadpoolController)
 
+
+def threads():
+    return {x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"}
+
+
+def test_blas_gets_its_threads_back_when_calls_overlap():
+    before, limit = threads(), one_blas_thread()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(limit.__enter__).result()
+        with one_blas_thread():
+            assert threads() == {1}
+            pool.submit(limit.__exit__, None, None, None).result()
+        assert threads() == before
+
+
+def test_blas_has_one_thread_during_a_run_and_the_users_number_after_it(monkeypatch):
     seen, row = [], method._row
     monkeypatch.setattr(method, "_row", lambda *x: seen.append(threads()) or row(*x))
-    monkeypatch.setattr("jaxspread.threads._libraries", threadpoolctl.ThreadpoolController)
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
         js.evolve(js.brickwork(js.Haar(), 6), "X3", 1, method="mps")

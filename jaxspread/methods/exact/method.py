@@ -187,7 +187,7 @@ class Exact(Method):
         values = None
         if self.on_host or small:
             values = np.asarray(weights.values).reshape(weights.layout.shape)
-            if self._owned and only_merges(weights.levels, levels):
+            if self._owned and values.flags.writeable and only_merges(weights.levels, levels):
                 values = merged_in_place(values, weights.levels, levels)
             elif not same:
                 values = regroup(values, weights.layout, layout, backend, backend, self._buffer)
