@@ -55,6 +55,12 @@ def test_a_new_shape_at_every_layer_changes_nothing(name, kernel, monkeypatch):
     assert_same_records(dense, run)
 
 
+def test_the_sizes_of_a_large_state_are_those_of_its_strings():
+    run = js.evolve(js.brickwork(js.Haar(), 22), "X11", 12, observe=js.SizeDistribution(), every=12)
+    sizes = np.bitwise_count(np.arange(2**22))
+    assert_close(run["size_distribution"][-1], np.bincount(sizes, np.ravel(run.weights.values)))
+
+
 def test_dense_matches_a_plain_contraction():
     state, w = np.zeros((4,) * 6), np.asarray(PAULI.transition())
     state[0, 0, 2, 0, 0, 3] = 1

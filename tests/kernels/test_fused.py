@@ -63,17 +63,19 @@ def test_the_native_blocks_match_numpy(seed):
             assert_agree((values, in_place(values, gates, True, build)), expected, tol)
 
 
+@pytest.mark.parametrize("layers", [1, 6])
 @pytest.mark.parametrize(("stay", "hop"), [(0.5, 0.125), (0.25, 0.25), (0.0, 0.75)])
-def test_binary_gates_that_treat_their_sites_alike_match_numpy(stay, hop):
-    both = 1 - stay - hop
-    matrix = np.array(
-        [[1, 0, 0, 0], [0, stay, hop, both], [0, hop, stay, both], [0, 0.3, 0.3, 0.4]]
-    )
-    sites = tuple(pair for t in range(6) for pair in reference.brick_pairs(14, t, True))
-    state = expected = np.random.default_rng(0).random((2,) * 14) ** 40
-    for gate in sites:
-        expected = reference.apply_gate(expected, matrix, gate)
-    gates = Gates((2,) * 14, sites, np.tile(matrix.ravel(), len(sites)))
+def test_binary_gates_that_treat_their_sites_alike_match_numpy(stay, hop, layers):
+    both, random = 1 - stay - hop, np.random.default_rng(0)
+    sites = tuple(pair for t in range(layers) for pair in reference.brick_pairs(14, t, True))
+    matrices = [
+        [[1, 0, 0, 0], [0, stay, hop, both], [0, hop, stay, both], [0, one, one, 1 - 2 * one]]
+        for one in random.uniform(0.1, 0.4, len(sites))
+    ]
+    state = expected = random.random((2,) * 14) ** 40
+    for gate, matrix in zip(sites, matrices, strict=True):
+        expected = reference.apply_gate(expected, np.array(matrix), gate)
+    gates = Gates((2,) * 14, sites, np.ravel(matrices))
     for build in native.instruction_sets():
         values = host.allocate((4, 2**12), np.float64)
         values[:] = state.reshape(4, -1)

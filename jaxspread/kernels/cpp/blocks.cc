@@ -165,9 +165,12 @@ class Block : public Tiles<T> {
     }
   }
 
-  // Adds gate `first` with the later ones that can join it on four binary sites, if there are any.
+  // Adds gate `first` with the later ones that can join it on four binary sites, if there are any. Only
+  // the 32 registers that come with 64-byte vectors hold those; others take two kMirror gates on three.
   bool add_chain(const Blocks& blocks, const Gate<T>* gates, const std::vector<bool>& own, Index first, Index end,
                  std::vector<bool>& done) {
+    const bool pair = bytes_ < 64;
+    const Index most = pair ? 3 : 4;
     Sizes sites, chosen;
     std::vector<bool> blocked(levels_.size());
     auto bit = [&](Index site) { return std::find(sites.begin(), sites.end(), site) - sites.begin(); };
@@ -176,7 +179,8 @@ class Block : public Tiles<T> {
       if (done[g]) continue;
       const Index known = sites.size(), fresh = (bit(at.first) == known) + (bit(at.second) == known);
       const bool binary = is_triple(gates[g].form) && at.second >= 0 && levels_[at.first] == 2;
-      if (!binary || blocked[at.first] || blocked[at.second] || known + fresh > 4) {
+      const bool fits = known + fresh <= most && (!pair || (fresh && gates[g].form == Form::kMirror));
+      if (!binary || !fits || blocked[at.first] || blocked[at.second]) {
         if (g == first) return false;
         mark(at, blocked);
         continue;
@@ -186,7 +190,9 @@ class Block : public Tiles<T> {
       }
       chosen.push_back(g);
     }
-    if (sites.size() < 4) return false;
+    if (Index(sites.size()) < most) return false;
+    const Placement& last = blocks.gates[chosen.back()];
+    if (pair && (last.first == sites[0] || last.second == sites[0])) std::swap(sites[0], sites[1]);
     const bool mirror = std::all_of(chosen.begin(), chosen.end(), [&](Index g) { return gates[g].form == Form::kMirror; });
     std::vector<Link<T>>& links = links_.emplace_back();
     for (Index g : chosen) {
@@ -198,10 +204,10 @@ class Block : public Tiles<T> {
       if (mirror) std::copy_n(gates[g].coefficients + kCornerEntries, 5, link.coefficients);
       done[g] = true;
     }
-    Offsets entries{0}, bases = offsets([&](Index site) { return own[site] && bit(site) == 4; });
+    Offsets entries{0}, bases = offsets([&](Index site) { return own[site] && bit(site) == most; });
     for (Index site : sites) extend(entries, 2, step_[site] * bytes_);
     const Index count = bases.size();
-    const Gate<T> kind{mirror ? Form::kMirror : Form::kTriple, 16, 1, nullptr};
+    const Gate<T> kind{mirror ? Form::kMirror : Form::kTriple, Index{1} << most, 1, nullptr};
     steps_.push_back({kind, keep(std::move(bases)), keep(std::move(entries)), count, {}, nullptr, 0, links.data(), Index(links.size())});
     return true;
   }
@@ -214,8 +220,7 @@ class Block : public Tiles<T> {
     groups_.push_back({steps_.data() + steps_.size(), keep(std::move(places)), 0, place_count});
     std::vector<bool> done(end);
     for (Index g = first; g < end; ++g) {
-      // Only the 32 registers that come with 64-byte vectors can hold a chain.
-      if (done[g] || (matrices && bytes_ == 64 && add_chain(blocks, gates, own, g, end, done))) continue;
+      if (done[g] || (matrices && add_chain(blocks, gates, own, g, end, done))) continue;
       const Placement& at = blocks.gates[g];
       Offsets bases = offsets([&](Index site) { return own[site] && site != at.first && site != at.second; });
       const Index count = bases.size();

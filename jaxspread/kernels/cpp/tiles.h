@@ -38,10 +38,12 @@ class Tiles {
     if (adjacent_ >= kShortestRun) {
       Index rows = 1;
       for (Index site = 0; site < edge_; ++site) rows *= inside_[site] ? levels[site] : 1;
-      const Index most = std::clamp<Index>(kTileVectors / rows, 1, kRowBytes / (lanes_ * sizeof(T)));
-      const Index vectors = (adjacent_ + lanes_ - 1) / lanes_;
-      pieces_ = (vectors + most - 1) / most;
-      pass_.width = (vectors + pieces_ - 1) / pieces_;
+      // Rows are whole cache lines where they can be, or two tiles would fetch the same line.
+      const Index bytes = lanes_ * sizeof(T), most = std::clamp<Index>(kTileVectors / rows, 1, kRowBytes / bytes);
+      const Index vectors = (adjacent_ + lanes_ - 1) / lanes_, line = std::min<Index>(most, sizeof(Line) / bytes);
+      const Index lines = (vectors + line - 1) / line, fewest = (lines + most / line - 1) / (most / line);
+      pass_.width = std::min(vectors, (lines + fewest - 1) / fewest * line);
+      pieces_ = (vectors + pass_.width - 1) / pass_.width;
       return;
     }
     adjacent_ = pass_.run = 1, edge_ = levels.size();

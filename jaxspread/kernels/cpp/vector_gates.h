@@ -24,6 +24,12 @@ INLINE void mirror(V& right, V& left, V& both, const T* w) {
   right = right * w[2] + shared, left = left * w[2] + shared, both = either * w[3] + both * w[4];
 }
 
+template <bool Mirror, typename V, typename T>
+INLINE void triple(V* x, int step, const T* w) {
+  if (Mirror) mirror(x[0], x[step], x[2 * step], w);
+  else multiply<3>(x, step, w);
+}
+
 template <int N, typename V, typename T>
 void small(V* data, Index stride, Index count, const T* coefficients) {
   T w[N * N];
@@ -36,22 +42,24 @@ void small(V* data, Index stride, Index count, const T* coefficients) {
   }
 }
 
-// Two kTriple gates for one load and one store of each entry.
-template <typename V, typename T>
+// Two kTriple gates, or two kMirror gates, for one load and one store of each entry.
+template <bool Mirror, typename V, typename T>
 void two_triples(V* data, Index outer, Index inner, Index count, const T* first, const T* second) {
-  T u[9], v[9];
-  UNROLL for (int k = 0; k < 9; ++k) u[k] = first[k], v[k] = second[k];
+  T u[kCornerEntries], v[kCornerEntries];
+  UNROLL for (int k = 0; k < (Mirror ? 5 : kCornerEntries); ++k) {
+    u[k] = first[Mirror * kCornerEntries + k], v[k] = second[Mirror * kCornerEntries + k];
+  }
   for (V* at = data; at < data + count; ++at) {
     V x[16];
     V* row = at;
     UNROLL for (int a = 0; a < 4; ++a, row = next(row, outer)) {
       UNROLL for (int b = a ? 0 : 1; b < 4; ++b) x[4 * a + b] = row[b * inner];
-      multiply<3>(x + 4 * a + 1, 1, v);
+      triple<Mirror>(x + 4 * a + 1, 1, v);
       if (a == 0) UNROLL for (int b = 1; b < 4; ++b) row[b * inner] = x[b];
     }
     row = at + outer;
     UNROLL for (int b = 0; b < 4; ++b, row = next(row, inner)) {
-      multiply<3>(x + 4 + b, 4, u);
+      triple<Mirror>(x + 4 + b, 4, u);
       UNROLL for (int a = 1; a < 4; ++a) row[(a - 1) * outer] = x[4 * a + b];
     }
   }

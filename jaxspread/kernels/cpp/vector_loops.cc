@@ -148,9 +148,11 @@ void apply_from(const Pass<T>& pass, int level, Vector<T>* data, Vector<T>* scra
     count = pass.width;
     for (int k = below; k < pass.gate_count; ++k) rows *= pass.gates[k].size;
   }
+  const bool mirrors = paired && gate.form == Form::kMirror && pass.gates[level + 1].form == Form::kMirror;
+  const auto both = mirrors ? two_triples<true, Vector<T>, T> : two_triples<false, Vector<T>, T>;
   for (Index row = 0; row < rows; ++row) {
     Vector<T>* at = data + pass.state_offsets[row] / kLanes<T>;
-    if (paired) two_triples(at, stride, inner, count, gate.coefficients, pass.gates[level + 1].coefficients);
+    if (paired) both(at, stride, inner, count, gate.coefficients, pass.gates[level + 1].coefficients);
     else apply_gate(gate, at, stride, count, scratch);
   }
 }

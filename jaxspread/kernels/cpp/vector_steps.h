@@ -46,8 +46,7 @@ INLINE void link_on(V* x, const T* w) {
     if (rest >> Low & 1 || rest >> High & 1) continue;
     V &a = x[rest | 1 << Low], &b = x[rest | 1 << High], &c = x[rest | 1 << Low | 1 << High];
     V three[3] = {a, b, c};
-    if (Mirror) mirror(three[0], three[1], three[2], w);
-    else multiply<3>(three, 1, w);
+    triple<Mirror>(three, 1, w);
     a = three[0], b = three[1], c = three[2];
   }
 }
@@ -74,6 +73,25 @@ void chain_step(const Step<T>& step, char* data) {
     }
     asm volatile("" : "+r"(here) : : "memory");  // Fifteen kept addresses would be spilled.
     UNROLL for (int a = 1; a < 16; ++a) at<V>(here, entries[a]) = x[a];
+  }
+}
+
+// The chain that 16 registers can hold: a kMirror gate on sites 0 and 1, then one on sites 1 and 2.
+template <typename V, typename T>
+void pair_step(const Step<T>& step, char* data) {
+  Index entries[8];
+  V first[5], second[5];
+  UNROLL for (int a = 1; a < 8; ++a) entries[a] = step.entries[a];
+  UNROLL for (int k = 0; k < 5; ++k) {
+    first[k] = step.links[0].coefficients[k] - V{}, second[k] = step.links[1].coefficients[k] - V{};
+  }
+  for (const std::int32_t *base = step.bases, *end = base + step.count; base < end; ++base) {
+    char* here = data + *base;
+    V x[8];
+    UNROLL for (int a = 1; a < 8; ++a) x[a] = at<V>(here, entries[a]);
+    mirror(x[1], x[2], x[3], first), mirror(x[5], x[6], x[7], first);
+    mirror(x[2], x[4], x[6], second), mirror(x[3], x[5], x[7], second);
+    UNROLL for (int a = 1; a < 8; ++a) at<V>(here, entries[a]) = x[a];
   }
 }
 
@@ -106,6 +124,7 @@ INLINE bool with_size(Index size, Body body) {
 template <typename V, typename T>
 void apply_step(const Step<T>& step, char* data, V* scratch) {
   const Gate<T>& gate = step.gate;
+  if (step.links && sizeof(V) < 64) return pair_step<V>(step, data);
   if (step.links) return gate.form == Form::kMirror ? chain_step<true, V>(step, data) : chain_step<false, V>(step, data);
   auto each = [&](auto apply) {
     for (Index k = 0; k < step.count; ++k) apply(data + step.bases[k]);

@@ -75,7 +75,7 @@ struct Link {
   T coefficients[kCornerEntries];  // In a chain of kMirror gates, the five of that form.
 };
 
-// One gate of a block, or a chain of `links` on the 16 entries of four binary sites.
+// One gate of a block, or a chain of `links` on the entries of three or four binary sites.
 // It acts at each of `bases`, on the entries that lie `entries` further on. Both are in bytes.
 template <typename T>
 struct Step {

@@ -12,12 +12,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # It loads each of its parts at the first use.
 from jax import Array
 
 from ...arrays import Values, matmul, namespace, trailing
 from ...checks import is_traced
 from ...kernels.backend import Backend
 from .layout import Layout
+
+_SPARSE_ROWS = 2048  # From here on, adding rows up is quicker than a product with ones and zeros.
 
 
 def _sum_by(values: Any, index: np.ndarray, count: int) -> Any:
@@ -135,7 +138,12 @@ def size_distribution(values: Any, layout: Layout) -> Any:
         (xp.asarray(s)[:, None] == xp.arange(s.max() + 1)[None, :]).astype(values.dtype)
         for s in sizes
     )
-    joint = matmul(rows.T, matmul(values, columns))
+    if xp is np and values.shape[-2] >= _SPARSE_ROWS:
+        adding, states = scipy.sparse.csr_array(rows.T), values.reshape(-1, *layout.shape)
+        joint = np.stack([np.einsum("rk,kc->rc", adding @ x, columns) for x in states])
+        joint = joint.reshape(*values.shape[:-2], *joint.shape[1:])
+    else:
+        joint = matmul(rows.T, matmul(values, columns))
     total = np.add.outer(*(np.arange(n) for n in joint.shape[-2:]))
     return _sum_by(joint.reshape(*joint.shape[:-2], -1), total.ravel(), len(layout.levels) + 1)
 
