@@ -18,6 +18,7 @@ def public_objects(folder):
     exports = package["api"] if "api" in package.members else package
     found = {str(name): exports[str(name)] for name in exports.exports}
     for name, item in list(found.items()):
+        item = item.final_target if item.is_alias else item
         if item.is_class or item.is_module:
             for key, member in item.all_members.items():
                 hidden = key.startswith("_") and key not in ("__init__", "__call__", "__getitem__")

@@ -116,7 +116,7 @@ def sycamore(gates: Gates, noise: Noise | None = None, *, pattern: str = "ABCDCD
 
     Sites are numbered row by row in Cirq's coordinates. ``pattern`` names the couplers of each
     layer: A to D as in Cirq's ``GRID_STAGGERED_PATTERN``, E to H as in its aligned one.
-    A list of ensembles follows the bonds in ascending order. Operators may name ``GridQubit``s.
+    A list of ensembles follows the bonds in ascending order. Operators may name a ``GridQubit``.
 
     A state meets the pattern in the laboratory's order. An operator meets layer 1 first too, but
     under ``U† O U`` that is the *last* layer in the laboratory, so the order is reversed. For an

@@ -1,7 +1,7 @@
 """Qiskit's circuits, with the channels that Aer puts into them."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import qiskit
@@ -28,8 +28,8 @@ from .listing import (
 Angle = Any
 """A number or an expression in parameters. Qiskit gives its classes for those no types."""
 
-_STANDARD: dict[str, Callable[..., Gate]] = {
-    name: x.base_class
+_STANDARD = {
+    name: cast(Callable[..., Gate], x.base_class)
     for name, x in get_standard_gate_name_mapping().items()
     if isinstance(x, Gate)
 }
@@ -183,7 +183,7 @@ class _Reader:
             if whole and not free and (hasattr(item, "__array__") or not isinstance(item, Gate)):
                 return [
                     Entry(
-                        self.fixed(item.name, [Operator(item).to_matrix()]),
+                        self.fixed(item.name, [np.asarray(Operator(item).data)]),
                         qubits[::-1],
                         (),
                         position,
@@ -206,9 +206,8 @@ class _Reader:
             return [Entry(joined(item.name, entries, qubits), qubits, (), position)]
 
         def unitary(point: Sequence[float]) -> np.ndarray:
-            return Operator(
-                body.assign_parameters(dict(zip(free, point, strict=True)), strict=False)
-            ).to_matrix()
+            bound = body.assign_parameters(dict(zip(free, point, strict=True)), strict=False)
+            return np.asarray(Operator(bound).data)
 
         angles = [_linear(x, free) for x in item.params if isinstance(x, ParameterExpression)]
         scales = [[a or 1.0 for k, a, _ in angles if k == axis] for axis in range(len(free))]

@@ -57,8 +57,8 @@ def test_a_new_shape_at_every_layer_changes_nothing(name, kernel, monkeypatch):
 
 def test_the_sizes_of_a_large_state_are_those_of_its_strings():
     run = js.evolve(js.brickwork(js.Haar(), 22), "X11", 12, observe=js.SizeDistribution(), every=12)
-    sizes = np.bitwise_count(np.arange(2**22))
-    assert_close(run["size_distribution"][-1], np.bincount(sizes, np.ravel(run.weights.values)))
+    sizes, weights = np.bitwise_count(np.arange(2**22)), np.ravel(run.weights.values)
+    assert_close(run["size_distribution"][-1], [weights[sizes == k].sum() for k in range(23)])
 
 
 def test_dense_matches_a_plain_contraction():
