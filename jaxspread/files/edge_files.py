@@ -41,6 +41,20 @@ def _from_json(data: list[Any] | dict[str, Any]) -> Edges:
     return edges
 
 
+def _parsed(text: str) -> Edges:
+    try:
+        data = json.loads(text)
+    except json.JSONDecodeError as error:
+        if re.search(rf'"(?:{"|".join(_LISTS)})"\s*:\s*\[', text):
+            raise ValueError(
+                f"it is not valid JSON at line {error.lineno}, column {error.colno}; remove any "
+                "comment, code fence or trailing comma"
+            ) from None
+        return read_table(text)
+    listed = isinstance(data, list) and data and not isinstance(data[0], int)
+    return _from_json(data) if listed or isinstance(data, dict) else read_table(text)
+
+
 def _text(source: PathLike | IO[Any]) -> str:
     if isinstance(source, str) or not hasattr(source, "read"):
         with Path(source).open("rb") as stream:  # pyright: ignore[reportArgumentType]
@@ -63,13 +77,7 @@ def read_edges(path: PathLike | IO[Any]) -> list[Any]:
     """
     try:
         check_nesting(text := _text(path))
-        try:
-            data = json.loads(text)
-        except ValueError:
-            data = None
-        listed = isinstance(data, list) and data and not isinstance(data[0], int)
-        edges = _from_json(data) if listed or isinstance(data, dict) else read_table(text)  # pyright: ignore[reportArgumentType]
-        if not edges:
+        if not (edges := _parsed(text)):
             raise ValueError("it has none; put two site numbers on each line")
         return edges
     except (OSError, ValueError) as error:

@@ -226,6 +226,8 @@ def read_table(text: str) -> Edges:
         shorter = len(rows) > 1 and len(filled) < len(list(filter(None, rows[1].cells)))
         if _is_title(rows[0], rows[1:]):
             header = rows[0] if len(filled) > 1 else header
+        elif header and column_order(header.cells):  # Below the columns' names, it is an edge.
+            break
         elif counts is None and all(map(str.isdigit, filled)) and shorter and filled[0] != "0":
             counts = rows[0]
         else:

@@ -94,6 +94,10 @@ def test_declared_qubits_stay(text, qubits):
         ("0 1 0\n1 0 1\n0 1 0", "adjacency matrix"),
         ("(0, 0) (0, 1)\n(0, 1) (1, 1)", "line 1.*nodes of a grid"),
         ('{"n_qubits": 2, "edges": [[0, 1], [1, 5]]}', "'n_qubits' gives 2 qubits"),
+        ('{"edges": [[0, 1], [1, 2],]}', "not valid JSON at line 1"),
+        ('// a chip\n{"coupling_map": [[0, 1]]}', "not valid JSON at line 1"),
+        ("source,target\n,2\n0,1", "line 2.*not two site numbers"),
+        ("source,target\n3,\n0,1", "line 2.*not two site numbers"),
     ],
 )
 def test_what_is_unclear_is_refused_by_its_line(text, cause):
