@@ -39,6 +39,19 @@ def _twins_types(*types: Any, native: Function, **_: Any) -> list[Any]:
     return jax.make_jaxpr(native)(*types).out_avals
 
 
+def _forward(
+    function: Function, values: Sequence[Array], tangents: Sequence[Any]
+) -> tuple[Sequence[Array], Sequence[Array]]:
+    """``jax.jvp`` by the arguments that have tangents. JAX 0.12 cannot transpose a barrier that
+    holds an array of zeros beside a tangent."""
+    live = {k: x for k, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+
+    def of_live(changed: dict[int, Array]) -> Sequence[Array]:
+        return function(*(changed.get(k, x) for k, x in enumerate(values)))
+
+    return jax.jvp(of_live, ({k: values[k] for k in live},), (live,))
+
+
 def _twins_derivative(
     values: Sequence[Array],
     tangents: Sequence[Any],
@@ -48,9 +61,8 @@ def _twins_derivative(
     pull: Function | None,
 ) -> tuple[Sequence[Array], Sequence[Array]]:
     results = native_on_cpu(native, xla, *values, pull=pull)
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
     if pull is None:
-        return results, jax.jvp(xla, tuple(values), tangents)[1]
+        return results, _forward(xla, values, tangents)[1]
 
     def push(*both: Array) -> Sequence[Array]:
         return jax.jvp(lambda *x: xla(*x, *both[2:-2]), both[:2], both[-2:])[1]
@@ -60,7 +72,8 @@ def _twins_derivative(
 
     rules = {"push": push, "pull": functools.partial(native_on_cpu, pull, pull_in_xla)}
     types = tuple(map(jax.typeof, results))
-    return results, _TANGENT.bind(*values, *tangents[:2], types=types, **rules)
+    linear = map(ad.instantiate_zeros, tangents[:2])
+    return results, _TANGENT.bind(*values, *linear, types=types, **rules)
 
 
 def _twins_batched(
@@ -101,7 +114,7 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, pull: Function, **_: 
 def _tangent_derivative(
     values: Sequence[Array], tangents: Sequence[Any], *, push: Function, **_: Any
 ) -> tuple[Sequence[Array], Sequence[Array]]:
-    return jax.jvp(push, tuple(values), tuple(map(ad.instantiate_zeros, tangents)))
+    return _forward(push, values, tangents)
 
 
 def _tangent_batched(

@@ -82,6 +82,7 @@ def test_forward_second_and_batched_derivatives_of_the_native_blocks(fusing):
             jax.vmap(jax.grad(otoc))(x[None])[0],
             jax.hessian(otoc)(x),
             jax.grad(jax.grad(otoc))(x),
+            jax.grad(jax.jacfwd(otoc))(x),
         )
 
     first, second = (
@@ -89,7 +90,7 @@ def test_forward_second_and_batched_derivatives_of_the_native_blocks(fusing):
         reference.slope(lambda x: reference.slope(otoc, x), 0.7),
     )
     fusing()
-    assert_close(jax.jit(derivatives)(0.7), [first, second, first, second, second], 1e-7)
+    assert_close(jax.jit(derivatives)(0.7), [first, second, first, second, second, second], 1e-7)
 
 
 def test_a_users_observable_sees_every_step(fusing):
