@@ -67,7 +67,10 @@ def evolve(
     problem = read_problem(
         circuit, operator, steps, method=method, bond=bond, every=every, **options
     )
-    work = placed(dataclasses.replace(problem, circuit=problem.circuit.checked()))
+    checked = problem.circuit.checked()
+    work = placed(
+        dataclasses.replace(problem, circuit=checked, checkpointed=checkpoint is not None)
+    )
     if not work.plan.fits:
         raise work.refusal()
     if checkpoint_every is not None:

@@ -36,6 +36,7 @@ class Problem:
     bond: int | None
     tracing: Tracing
     small_strings_lead: bool = False
+    checkpointed: bool = False
 
     @property
     def stop(self) -> int:

@@ -32,7 +32,7 @@ from .programs import run_programs
 from .recorder import Recorder, observed
 from .regroup import merged_in_place, only_merges, regroup
 from .schedule import Shapes, dense_stages, fewest_stages, shared_stage, with_small_stage
-from .sectors import settled
+from .sectors import settled, split
 from .stepping import run_steps
 from .tensor import Weights
 
@@ -280,15 +280,39 @@ class Dense(Exact):
 class Compact(Exact):
     """The fewest levels that give the same weights."""
 
+    _settles = False  # Whether the last stage drops the further levels of the starting sites.
+    _early: tuple[list[int], Records] = ([], {})  # Those sites, and their OTOCs from another run.
+
     def _schedule(self, levels: Row, *, binary: bool = False) -> list[Stage]:
         problem = self.problem
         span = problem.start.time, problem.stop
         stages = fewest_stages(problem.circuit, levels, *span, self._shapes(), binary=binary)
         if self.on_host and self.backend.build and not binary:
-            return settled(problem, stages, _COMPILE_COST // 16)
+            ending = settled(problem, stages, _COMPILE_COST // 16)
+            self._settles = len(ending) > len(stages)
+            return ending
         if self._head_start is None or entry_count(stages[0].levels) <= start.SMALL:
             return stages
         return with_small_stage(problem.circuit, levels, stages, start.SMALL, binary=binary)
+
+    def begin(self, saved: Store | None) -> None:
+        # A checkpoint may be resumed with fewer steps, so it must hold every level.
+        stages = self.stages
+        splits = self._settles and not self.problem.checkpointed
+        if splits and (found := split(self.problem, stages, lambda x: Compact(x).stages)):
+            self.stages, early, sites = found
+            if early.observables:
+                (side := Compact(early)).begin(None)
+                self._early = sites, side.advance(early.stop, early.times)
+                del side
+        super().begin(saved)
+
+    def finish(self, records: Records) -> Outcome:
+        (sites, early), records = self._early, dict(records)
+        for name, rows in early.items():
+            whole = records[name] = np.array(records[name])
+            whole[: len(rows), sites] = rows[:, sites]
+        return super().finish(records)
 
 
 class Binary(Compact):

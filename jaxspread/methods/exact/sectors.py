@@ -3,18 +3,32 @@
 Split the weights of such a site into their mean over the gates' form, and the rest. Gates with
 that form as a symmetry never mix the two parts, and each shrinks the 1-norm of the rest by a known
 factor. Once the product of those factors is below rounding, the rest is dropped.
+
+Until then the rest shows only in the OTOC of its own site. A smaller run can give that, and the
+main run then needs no further levels at any time.
 """
 
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...circuits.matrices import Matrices
 from ...circuits.reach import lasting_levels
 from ...observables.base import innermost, reading
-from ...observables.operators import BinaryDistance, FormDistance
+from ...observables.operators import (
+    OTOC,
+    BinaryDistance,
+    FormDistance,
+    LeftEnd,
+    RightEnd,
+    SizeDistribution,
+)
 from ...paulis.levels import Levels, Row
+from ...starts.terms import Operator
 from ..problem import Problem, Stage
 from .layout import entry_count
 
@@ -81,3 +95,58 @@ def settled(problem: Problem, stages: list[Stage], cost: int) -> list[Stage]:
     if saved * (last.stop - time) <= cost + entry_count(last.levels):
         return stages
     return [*stages[:-1], last._replace(stop=time), Stage(form, time, last.stop)]
+
+
+class Split(NamedTuple):
+    """Main ``stages`` in the gates' form, and a run for the ``early`` OTOC on these ``sites``."""
+
+    stages: list[Stage]
+    early: Problem
+    sites: list[int]
+
+
+def _past_cone(problem: Problem, sites: list[int], stop: int) -> Problem:
+    """The OTOCs up to ``stop``, with only the gates that can still reach ``sites`` by then.
+
+    Each other gate keeps the total weight, and so leaves the marginals of those sites as they are.
+    """
+    circuit, cone, layers = problem.circuit, set(sites), []
+    for time in reversed(range(stop)):
+        layers.append(tuple(x for x in circuit.bonds[time % circuit.period] if cone & {*x[1:]}))
+        cone.update(site for gate in layers[-1] for site in gate[1:])
+    otocs = {name: x for name, x in problem.observables.items() if isinstance(innermost(x), OTOC)}
+    within = circuit._changed(bonds=tuple(layers[::-1]) or ((),))
+    return dataclasses.replace(problem, circuit=within, steps=stop, observables=otocs)
+
+
+def _work(problem: Problem, stages: list[Stage]) -> int:
+    """Entries times gates."""
+    bonds = problem.circuit.bonds
+    return sum(
+        entry_count(x.levels) * sum(len(bonds[t % len(bonds)]) for t in range(x.start, x.stop))
+        for x in stages
+    )
+
+
+def split(
+    problem: Problem, stages: list[Stage], schedule: Callable[[Problem], list[Stage]]
+) -> Split | None:
+    """For stages that `settled` has ended in the gates' form: two runs, if they are less work."""
+    own, (form, settling, stop) = stages[-2].levels, stages[-1]
+    blind = all(
+        reading(x) == "marginals" or isinstance(innermost(x), RightEnd | LeftEnd | SizeDistribution)
+        for x in problem.observables.values()
+    )
+    rows = [x.levels for x in stages[:-1]]
+    grows = all(x.count == 1 or x == y for row in rows for x, y in zip(row, own, strict=True))
+    if not (blind and grows and isinstance(problem.start, Operator)):
+        return None
+    main = [
+        x._replace(levels=tuple(y if y.count == 1 else form[k] for k, y in enumerate(x.levels)))
+        for x in [*stages[:-2], stages[-2]._replace(stop=stop)]
+    ]
+    sites = [site for site, levels in enumerate(own) if levels != form[site]]
+    early = _past_cone(problem, sites, max(t for t in problem.times if t < settling))
+    extra = _work(early, schedule(early)) if early.observables else 0
+    saved = _work(problem, stages) - _work(problem, main)
+    return Split(main, early, sites) if extra < saved else None
