@@ -1,8 +1,5 @@
 """The hierarchy at high order, and sweeps against SciPy."""
 
-import time
-from typing import Any
-
 import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -61,17 +58,11 @@ def scipy_velocity(transition: np.ndarray, order: int) -> float:
 
 
 def sweep() -> None:
-    """1,000 values of v_B and its derivative at order 10"""
-    alphas, step, compiling = np.linspace(0.01, 0.99, 1000), 1e-4, []
-
-    def note(event: str, start: float, end: float, **_: Any) -> None:
-        if "/compile/" in event:
-            compiling.append(end)
-
-    jax.monitoring.register_event_time_span_listener(note)
-    start = time.time()
-    table = js.sweep(js.Poisson, {"alpha": alphas}, gradient=True, order=10, progress=False)
-    ours, setup = time.time() - max(compiling), max(compiling) - start
+    """1,000 values of v_B and its derivative at order 10, with the time to compile"""
+    alphas, step = np.linspace(0.01, 0.99, 1000), 1e-4
+    ours, table = timed(
+        lambda: js.sweep(js.Poisson, {"alpha": alphas}, gradient=True, order=10, progress=False)
+    )
     transition = jax.vmap(jax.vmap(lambda alpha: js.Poisson(alpha).binary_transition()))
     transitions = np.asarray(transition(np.add.outer(alphas, [-step, 0, step])))
     peer, values = timed(
@@ -81,10 +72,7 @@ def sweep() -> None:
     np.testing.assert_allclose(
         table["d_butterfly_velocity_d_alpha"], (values[:, 2] - values[:, 0]) / (2 * step), atol=1e-5
     )
-    say(
-        f"ours {ours:.2f} s (after {setup:.1f} s to compile), SciPy {peer:.1f} s, ratio "
-        f"{peer / ours:.1f}"
-    )
+    say(f"ours {ours:.1f} s, SciPy {peer:.1f} s, ratio {peer / ours:.1f}")
 
 
 def _rate_seconds(name: str) -> float:
