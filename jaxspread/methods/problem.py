@@ -70,7 +70,8 @@ class Plan:
     on each device, and ``limit_bytes`` is what each offers. ``passes`` counts the sweeps over
     the largest state for each layer of the circuit on its own, and ``fused_passes`` is their mean
     per layer if several layers are applied at once. ``bond`` is None unless the run truncates.
-    ``device`` says where the work is done.
+    ``device`` says where the work is done. ``avoidable_bytes`` is the part of the peak that a
+    program of your own does not need if it returns the final weights.
     """
 
     method: str
@@ -84,6 +85,7 @@ class Plan:
     bond: int | None = None
     fused_passes: float | None = None
     device: str = "cpu"
+    avoidable_bytes: int = 0
 
     @property
     def kernel(self) -> str:
@@ -98,7 +100,7 @@ class Plan:
     @property
     def fits(self) -> bool:
         """Whether `evolve` will accept the run."""
-        return self.peak_bytes <= self.limit_bytes
+        return self.peak_bytes - self.avoidable_bytes <= self.limit_bytes
 
     @property
     def autotunes(self) -> bool:
@@ -110,6 +112,8 @@ class Plan:
         devices = self.backend.devices
         each = f" on each of {devices} devices" if devices > 1 else ""
         verdict = "fits in" if self.fits else "does NOT fit in"
+        if self.fits and self.peak_bytes > self.limit_bytes:
+            verdict = "a program that returns the weights needs less, and fits in"
         method = self.method + f" at bond {self.bond}" * bool(self.bond)
         passes = f"{', '.join(map(str, self.passes))} over the state, layer by layer"
         if self.fused_passes is not None:

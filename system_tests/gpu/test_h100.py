@@ -162,7 +162,9 @@ def test_observables(method, sites):
 @pytest.mark.parametrize(("observe", "per_layer"), [(OBSERVABLES, 2), ([js.OTOC()], 0.25)])
 def test_eight_devices(observe, per_layer):
     program, plan = forward(30, "float32", "compact", observe, count=8)
-    turns = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', program.hlo)  # Of nested loops.
+    # The nested loops over layers. Those within each device only build the blocks' matrices.
+    outer = "\n".join(line for line in program.hlo.splitlines() if "shard_map/" not in line)
+    turns = re.findall(r'known_trip_count":\{"n":"([0-9]+)"', outer)
     most = per_layer * (SPAN if plan.fused_passes else STEPS // math.prod(map(int, turns)))
     exchanges = len(re.findall(r" all-to-all(?:-start)?\(", program.hlo))
     print(
@@ -187,7 +189,10 @@ def test_the_plan_bounds_the_peak_of_a_random_run(seed):
     def pick(*choices):
         return choices[random.integers(len(choices))]
 
-    gates, sites = pick((js.Poisson, 26), (js.Poisson, 26), (lambda _: js.Orthogonal(), 16))
+    def mixed(share):
+        return js.Mixture([js.Orthogonal(), js.Haar()], [share, 1 - share])
+
+    gates, sites = pick((js.Poisson, 26), (js.Poisson, 26), (mixed, 16))
     noise, state = pick(None, js.Depolarizing(0.01)), seed % 4 == 3
     lattice = pick(
         lambda x: js.brickwork(x, sites, noise=noise),

@@ -104,7 +104,11 @@ def costs(
     if backend.platform == "cpu" and backend.mesh is not None:  # They share one CPU's memory.
         devices = tuple(backend.mesh.devices.flat)
         sharers = len(backend.mesh.local_devices) * sharing_processes(devices)
+    # On a card, XLA works in the buffer of the final weights if the program returns them.
+    reuses = backend.platform != "cpu" and tracing.traced and not tracing.gradient
+    avoidable = reuses * tracing.batch * size // backend.devices
     return {
+        "avoidable_bytes": avoidable * problem.dtype.itemsize,
         "stages": tuple(stages),
         "entries": size,
         "peak_bytes": tracing.batch * entries * problem.dtype.itemsize,

@@ -95,7 +95,9 @@ class Exact(Method):
     def plan(self) -> Plan:
         fusions = list(map(self.fusion, self.stages)) if self.problem.tracing.gradient else []
         plan = self._plan(**cost.costs(self.problem, self.backend, self.stages, fusions))
-        self.backend = dataclasses.replace(self.backend, autotune=plan.autotunes)
+        # Within the user's program, only that program may have options for the compiler.
+        autotune = plan.autotunes or self.problem.tracing.traced
+        self.backend = dataclasses.replace(self.backend, autotune=autotune)
         return plan
 
     def explain(self, plan: Plan) -> Plan:
@@ -208,7 +210,7 @@ class Exact(Method):
         if isinstance(state.value, np.ndarray) and not (recorder.own and problem.tracing.traced):
             recorder.look(state, record=True)
             return recorder.records()
-        look = xla.compiled(observed, autotune=self.backend.autotune or problem.tracing.traced)
+        look = xla.compiled(observed, autotune=self.backend.autotune)
         return look(problem.observables, state, weights.layout, weights.backend)
 
     def _steps(

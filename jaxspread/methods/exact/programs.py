@@ -215,7 +215,7 @@ def run_programs(
     """
     firsts, steps, starts = map(list, zip(*work, strict=True))
     layout, traced = layers.layout, problem.tracing.traced
-    whole, autotune = _Cycle(tuple(steps), layout, backend), backend.autotune or traced
+    whole, autotune = _Cycle(tuple(steps), layout, backend), backend.autotune
     span = range(firsts[0], firsts[-1] + len(steps[-1].layers))
     short = len(layers.wiring.layers) <= SHORT_PERIOD
     padded = traced and short and fusion.small and keeps_every_turn(layout, len(steps))
