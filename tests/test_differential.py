@@ -8,6 +8,7 @@ import warnings
 import cirq
 import jax
 import numpy as np
+import pytest
 import reference
 import two_copies
 from cases import unitary
@@ -163,7 +164,12 @@ def found(case, x, start=None, steps=None, **more):
     }
     options |= {"bond": 256} if case["method"] == "mps" else {}
     with warnings.catch_warnings(action="ignore", category=js.AccuracyWarning):
-        return js.evolve(circuit, start, steps, **options, **more)
+        try:
+            return js.evolve(circuit, start, steps, **options, **more)
+        except ValueError as error:
+            if "devices cannot divide this state" not in str(error):
+                raise
+    pytest.skip("two devices cannot share sites with an odd number of levels")
 
 
 def test_a_random_case(seed, tmp_path, monkeypatch):
